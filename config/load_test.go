@@ -99,6 +99,27 @@ func TestVersion1FilesKeepTheirMeaning(t *testing.T) {
 	}
 }
 
+// A later release may add a keyword or widen a range, but not the reverse.
+func TestVersion1KeywordsAndRangesStillLoad(t *testing.T) {
+	file := fixture(t, "client-full.toml")
+	for setting, values := range map[string]string{
+		"log_level":    `"debug" "info" "warn" "error"`,
+		"dns_mode":     `"auto" "resolved" "resolvconf" "file" "redirect"`,
+		"profile":      `"latency" "balanced" "throughput"`,
+		"controller":   `"sprout" "sprout-classic" "sprout-ewma" "copa" "rocinante" "remy"`,
+		"confidence":   `0.01 0.99`,
+		"delay_budget": `"1ms" "1s"`,
+		"delta":        `0.01 10`,
+		"keepalive":    `"1s" "10m"`,
+		"rekey":        `"250ms" "1h"`,
+	} {
+		old := regexp.MustCompile("\n" + setting + " = .*").FindString(file)
+		for value := range strings.FieldsSeq(values) {
+			mustParse(t, "testdata/v1/c.toml", strings.Replace(file, old, "\n"+setting+" = "+value, 1))
+		}
+	}
+}
+
 func replacing(pairs ...string) func(string) string { return strings.NewReplacer(pairs...).Replace }
 
 func inUTF16(order unicode.Endianness, mark unicode.BOMPolicy) func(string) string {

@@ -130,13 +130,13 @@ func TestTheLastAddressOutlivesDNSButNotItsEndpoint(t *testing.T) {
 }
 
 // memoryV1 must stay readable in every release.
-const memoryV1 = `{"version":1,"endpoint":"a.test:1","address":"192.0.2.1:1","answers":["192.0.2.1"],"added_later":1}`
+const memoryV1 = `{"version":1,"endpoint":"a.test:1","address":"192.0.2.1:1","answers":["2001:db8::1","192.0.2.1"],"added_later":1}`
 
 func TestSavedFiles(t *testing.T) {
 	n := newNetwork(t)
-	for text, want := range map[string]string{memoryV1: "[192.0.2.1:1]", memoryV1[:40]: "[]", "": "[]"} {
+	for text, want := range map[string]string{memoryV1: "[192.0.2.1:1 [2001:db8::1]:1]", memoryV1[:40]: "[]", "": "[]"} {
 		dir := t.TempDir()
-		if err := os.WriteFile(filepath.Join(dir, memoryFile), []byte(text), 0o600); err != nil {
+		if err := os.WriteFile(filepath.Join(dir, "last-relay.json"), []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
 		if got := fmt.Sprint(n.locator(dir, "a.test:1").Known()); got != want {

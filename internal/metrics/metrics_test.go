@@ -3,6 +3,7 @@ package metrics
 import (
 	"io"
 	"net/http"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -45,7 +46,6 @@ sprouttunnel_peer_queue_delay_seconds{direction="send",peer="x"} 0.02
 sprouttunnel_peer_loss_ratio{direction="receive",peer="x"} 0.25
 sprouttunnel_peer_bytes_total{direction="receive",peer="x"} 11
 sprouttunnel_peer_packets_total{direction="receive",peer="x"} 12
-# TYPE sprouttunnel_peer_bytes_total counter
 # TYPE process_resident_memory_bytes gauge
 `
 
@@ -67,6 +67,11 @@ func TestScrape(t *testing.T) {
 	for line := range strings.Lines(want) {
 		if !strings.Contains(string(page), "\n"+line) {
 			t.Errorf("missing: %s", line)
+		}
+	}
+	for _, declared := range regexp.MustCompile(`# TYPE (sprouttunnel_\w+) (\w+)`).FindAllStringSubmatch(string(page), -1) {
+		if name, kind := declared[1], declared[2]; strings.HasSuffix(name, "_total") != (kind == "counter") {
+			t.Errorf("%s is a %s", name, kind)
 		}
 	}
 	if strings.Contains(string(page), "192.0.2.77") {
