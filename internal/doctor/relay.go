@@ -33,15 +33,7 @@ func (e *exam) checkRelay(ctx context.Context) []finding {
 		e.relayAnswers = true
 		return ok("connected to %s", peer.Endpoint)
 	}
-	client := e.config.Client
-	names := make([]string, len(client.Endpoints))
-	for i, endpoint := range client.Endpoints {
-		names[i] = endpoint.String()
-	}
-	endpoints, err := locate.New(locate.Options{
-		Endpoints: names, StateDir: hostnet.StateDir(), Control: hostnet.MarkSocket,
-		Resolvers: func() []netip.Addr { return hostnet.NetworkResolvers("", e.config.Interface, e.config.Addresses) },
-	}).Lookup(ctx)
+	endpoints, err := locate.Relay(ctx, e.config)
 	if err != nil {
 		return fail(err.Error(), "check that this host is online and that the name has an A or AAAA record")
 	}
