@@ -156,7 +156,7 @@ func checkNewPeer(c *Config, peer Peer) error {
 	if ownsKey(c.PrivateKey, c.PrivateKey.Public(), peer.PublicKey) {
 		return errors.New("that is the relay's own key: use the client's public key")
 	}
-	// The relay could not start with a point of low order in its file.
+	// This fails for a point of low order.
 	if _, err := curve25519.X25519(c.PrivateKey[:], peer.PublicKey[:]); err != nil {
 		return errors.New("that is not a usable Curve25519 key: copy it again from `sprouttunnel pubkey`")
 	}

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 
@@ -22,7 +23,7 @@ const (
 // verdictPath is where a daemon under systemd leaves the outcome of a reload,
 // since a signal carries no answer. It is empty outside systemd.
 func verdictPath() string {
-	if dir := os.Getenv("RUNTIME_DIRECTORY"); dir != "" {
+	if dir, _, _ := strings.Cut(os.Getenv("RUNTIME_DIRECTORY"), ":"); dir != "" {
 		return filepath.Join(dir, "reload")
 	}
 	return ""

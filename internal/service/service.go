@@ -42,13 +42,16 @@ func Run(ctx context.Context, source Source, release string) error {
 	defer signal.Stop(hangups)
 	signal.Ignore(syscall.SIGPIPE) // nor can losing the reader of the log
 
-	c, err := source.Load()
+	c, leftOut, err := source.loadUsable()
 	if err != nil {
 		return ConfigError{err}
 	}
 	s := &supervisor{source: source, hangups: hangups, level: zap.NewAtomicLevel(), notify: notifySystemd}
 	s.log = newLogger(os.Stderr, s.level)
 	s.adopt(c)
+	for _, err := range leftOut {
+		s.log.Warn("starting without a peer", zap.Error(err))
+	}
 	if c.Role == config.RoleRelay && (source.Controller != "" || source.Profile != "") {
 		s.log.Warn("--controller and --profile have no effect on a relay: each client chooses for both directions")
 	}

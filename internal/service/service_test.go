@@ -110,8 +110,28 @@ func TestFailedReloadChangesNothing(t *testing.T) {
 	}
 }
 
+func TestARelayStartsWithoutAPeerThatCanNeverConnect(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "relay.toml")
+	text := fmt.Sprintf(`role = "relay"
+private_key = %q
+addresses = ["192.0.2.1/24"]
+peers.bad = {public_key = %q, addresses = ["192.0.2.2"]}
+peers.good = {public_key = %q, addresses = ["192.0.2.3"]}
+`, config.GenerateKey().Reveal(), config.PublicKey{1}, config.GenerateKey().Public())
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	c, leftOut, err := Source{Path: path}.loadUsable()
+	if err != nil {
+		t.Fatal(err)
+	}
+	if peers := c.Relay.Peers; len(peers) != 1 || peers[0].Name != "good" || len(leftOut) != 1 {
+		t.Errorf("starts with %v, leaving out %v", peers, leftOut)
+	}
+}
+
 func TestWhoeverAsksForAReloadLearnsItsOutcome(t *testing.T) {
-	t.Setenv("RUNTIME_DIRECTORY", t.TempDir())
+	t.Setenv("RUNTIME_DIRECTORY", t.TempDir()+":/added/by/a/drop-in")
 	source := Source{Path: clientFile(t, "")}
 	for _, refusal := range []error{errors.New("restart instead"), nil} {
 		err := awaitVerdict(func() error {

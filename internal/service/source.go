@@ -1,8 +1,12 @@
 package service
 
 import (
+	"errors"
 	"fmt"
 	"os"
+
+	"github.com/BurntSushi/toml"
+	"golang.org/x/crypto/curve25519"
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/congestion/remy"
@@ -17,14 +21,24 @@ type Source struct {
 	RemyTable  string
 }
 
-// Load reads the file, applies the overrides, and checks every file that it names.
+// Load reads the file, applies the overrides, and checks every file and public
+// key that it names.
 func (s Source) Load() (*config.Config, error) {
-	c, err := config.Load(s.Path)
-	if err != nil {
+	c, leftOut, err := s.loadUsable()
+	if err := errors.Join(append(leftOut, err)...); err != nil {
 		return nil, err
 	}
+	return c, nil
+}
+
+// loadUsable is Load for a start, which one peer's key must not prevent: it
+// leaves out the peers that can never connect, and says why.
+func (s Source) loadUsable() (c *config.Config, leftOut []error, err error) {
+	if c, err = config.Load(s.Path); err != nil {
+		return nil, nil, err
+	}
 	if c, err = c.WithTuning(s.Controller, s.Profile); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	origin := s.Path + ": remy_table"
 	if s.RemyTable != "" {
@@ -32,10 +46,34 @@ func (s Source) Load() (*config.Config, error) {
 	}
 	if c.RemyTable != "" {
 		if _, err := remy.Load(c.RemyTable); err != nil {
-			return nil, fmt.Errorf("%s: %w", origin, err)
+			return nil, nil, fmt.Errorf("%s: %w", origin, err)
 		}
 	}
-	return c, nil
+	if c.Client != nil {
+		if err := checkPublicKey(c, c.Client.RelayKey, "client", "relay_key"); err != nil {
+			return nil, nil, err
+		}
+		return c, nil, nil
+	}
+	var usable []config.Peer
+	for _, peer := range c.Relay.Peers {
+		if err := checkPublicKey(c, peer.PublicKey, "peers", peer.Name, "public_key"); err != nil {
+			leftOut = append(leftOut, err)
+		} else {
+			usable = append(usable, peer)
+		}
+	}
+	c.Relay.Peers = usable
+	return c, leftOut, nil
+}
+
+// checkPublicKey refuses a point of low order, which shares no secret with any
+// key (RFC 7748, section 6.1). config accepts one, so `peer remove` can mend the file.
+func checkPublicKey(c *config.Config, key config.PublicKey, setting ...string) error {
+	if _, err := curve25519.X25519(c.PrivateKey[:], key[:]); err != nil {
+		return fmt.Errorf("%s: %s: no handshake can succeed with this key: copy the one that `sprouttunnel check` prints at the other end", c.Path, toml.Key(setting))
+	}
+	return nil
 }
 
 // Exposure returns a warning if every user can read or write the file.
