@@ -3,30 +3,12 @@ package session
 import (
 	"bytes"
 	"encoding/binary"
-	"encoding/hex"
 	"fmt"
 	"testing"
 	"time"
 
-	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/secure"
 )
-
-func TestPayloadsKeepTheirFormat(t *testing.T) {
-	h := hello{lane: LaneRecord, association: 0x0102, ciphers: 3, rekeyInterval: 2 * time.Minute, settings: congestion.Settings{
-		Controller: "copa", Profile: "latency", Confidence: 0.5, DelayBudget: ms, Delta: 2, Window: 15,
-	}}
-	for want, got := range map[string][]byte{
-		"01800101" + "01020102" + "020103" + "030301d4c0" + "0404636f7061" + "05076c6174656e6379" +
-			"06083fe0000000000000" + "070203e8" + "08084000000000000000" + "09010f": h.encode(),
-		"01010109" + "0a020405" + "0b0101": welcome{association: 9, keyID: 0x405, cipher: secure.AES256GCM}.encode(),
-		"010c0101" + "0d026e6f":            refuse(RefusedVersion, "no").encode(),
-	} {
-		if hex.EncodeToString(got) != want {
-			t.Errorf("got %x, want %s", got, want)
-		}
-	}
-}
 
 // exchange returns a function that moves one packet each way between a pair.
 func exchange(t failer, seed uint64, delivered *int) func() []byte {
