@@ -2,99 +2,19 @@ package config
 
 import (
 	"cmp"
-	"embed"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"net/netip"
 	"reflect"
 	"slices"
 	"strconv"
 	"strings"
-	"text/template"
 
 	"github.com/BurntSushi/toml"
 	"golang.org/x/crypto/curve25519"
 
 	"sprouttunnel/internal/atomicfile"
 )
-
-//go:embed templates
-var templateFiles embed.FS
-
-// render fills in a template. Every value has been checked, so none needs escaping.
-func render(name string, values map[string]any) (string, error) {
-	t, err := template.New(name).Funcs(template.FuncMap{"list": formatList}).ParseFS(templateFiles, "templates/*")
-	if err != nil {
-		return "", err
-	}
-	var text strings.Builder
-	err = t.Execute(&text, values)
-	return text.String(), err
-}
-
-func formatList(slice any) string {
-	var items []string
-	for _, item := range reflect.ValueOf(slice).Seq2() {
-		items = append(items, strconv.Quote(fmt.Sprint(item)))
-	}
-	return "[" + strings.Join(items, ", ") + "]"
-}
-
-// RelayOptions describe a new relay.
-type RelayOptions struct {
-	// Endpoints are where clients will find it; there must be one at least.
-	Endpoints []Endpoint
-	// ListenPort defaults to the port of the first endpoint.
-	ListenPort uint16
-	// Subnets default to 198.19.64.0/20 and a random IPv6 /64.
-	Subnets []netip.Prefix
-}
-
-// CreateRelay writes a commented relay file with a new key. It never replaces a file.
-func CreateRelay(path string, o RelayOptions) (*Config, error) {
-	if len(o.Endpoints) == 0 {
-		return nil, errors.New("a relay needs an endpoint: give the address or name at which clients reach it")
-	}
-	if len(o.Subnets) == 0 {
-		o.Subnets = []netip.Prefix{defaultSubnet, randomULA()}
-	}
-	var addresses []netip.Prefix
-	for _, subnet := range o.Subnets {
-		addresses = append(addresses, netip.PrefixFrom(firstHost(subnet), subnet.Bits()))
-	}
-	text, err := render("relay.toml", map[string]any{
-		"Version":    Version,
-		"PrivateKey": GenerateKey().Reveal(),
-		"Addresses":  addresses,
-		"ListenPort": cmp.Or(o.ListenPort, o.Endpoints[0].Port),
-		"Endpoints":  o.Endpoints,
-	})
-	if err != nil {
-		return nil, err
-	}
-	return Create(path, strings.NewReader(text))
-}
-
-// Create checks a file's contents and saves them at path, with mode 0600. It
-// never replaces a file; the error then matches fs.ErrExist.
-func Create(path string, contents io.Reader) (*Config, error) {
-	data, err := readAll(contents)
-	if err != nil {
-		return nil, err
-	}
-	c, err := Parse(path, data)
-	if err != nil {
-		return nil, fmt.Errorf("%s was not written:\n%w", path, err)
-	}
-	if err := atomicfile.Create(path, data); errors.Is(err, fs.ErrExist) {
-		return nil, fmt.Errorf("%w, and may hold a key: move it away first, or name another file with --config", err)
-	} else if err != nil {
-		return nil, withRemedy(err)
-	}
-	return c, nil
-}
 
 // PeerOptions describe a new client.
 type PeerOptions struct {
@@ -169,31 +89,6 @@ func checkNewPeer(c *Config, peer Peer) error {
 		}
 	}
 	return nil
-}
-
-// renderPeer returns a peer's entry in the relay's file, and its own file.
-func renderPeer(c *Config, peer Peer, privateKey Key, addresses []netip.Prefix) (entry, client string, err error) {
-	var resolvers []netip.Addr
-	for _, own := range c.Addresses {
-		resolvers = append(resolvers, own.Addr())
-	}
-	values := map[string]any{
-		"Version":   Version,
-		"Table":     toml.Key{"peers", peer.Name},
-		"Peer":      peer,
-		"Addresses": addresses,
-		"RelayKey":  c.PrivateKey.Public(),
-		"Relay":     c.Relay,
-		"Resolvers": resolvers,
-	}
-	if !privateKey.IsZero() {
-		values["PrivateKey"] = privateKey.Reveal()
-	}
-	if entry, err = render("peer.toml", values); err != nil {
-		return "", "", err
-	}
-	client, err = render("client.toml", values)
-	return entry, client, err
 }
 
 // RemovePeer deletes a peer's lines from a relay's file. Lines that hold only a comment stay.

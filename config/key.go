@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strings"
 
 	"golang.org/x/crypto/curve25519"
 )
@@ -43,6 +42,23 @@ func ParseKey(text string) (Key, error) {
 	return Key(raw), nil
 }
 
+// ReadKey reads one key, saved in any way that a configuration file may be.
+func ReadKey(r io.Reader) (Key, error) {
+	data, err := readAll(r)
+	if err != nil {
+		return Key{}, err
+	}
+	return decodeKey(data)
+}
+
+func decodeKey(data []byte) (Key, error) {
+	doc, err := decode(data)
+	if err != nil {
+		return Key{}, err
+	}
+	return ParseKey(doc.text)
+}
+
 // ParsePublicKey reads a public key in WireGuard's base64 form.
 func ParsePublicKey(text string) (PublicKey, error) {
 	k, err := ParseKey(text)
@@ -53,6 +69,11 @@ func ParsePublicKey(text string) (PublicKey, error) {
 func (k Key) Public() PublicKey {
 	public, _ := curve25519.X25519(k[:], curve25519.Basepoint) // fails only for a point of low order
 	return PublicKey(public)
+}
+
+// ownsKey reports whether other is either half of this end's own key.
+func ownsKey(private Key, public, other PublicKey) bool {
+	return other == public || other == PublicKey(private)
 }
 
 // IsZero reports whether the key is absent.
@@ -75,8 +96,3 @@ func (k PublicKey) String() string { return base64.StdEncoding.EncodeToString(k[
 
 // MarshalText returns the key in WireGuard's base64 form.
 func (k PublicKey) MarshalText() ([]byte, error) { return []byte(k.String()), nil }
-
-// trim drops the spaces and invisible marks that copying and pasting add.
-func trim(text string) string {
-	return strings.Trim(text, " \t\r\n\u00a0\u200b\u2007\u202f\u3000\ufeff")
-}

@@ -1,31 +1,13 @@
 package config
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"net/netip"
 	"path/filepath"
 	"regexp"
-	"time"
-
-	"sprouttunnel/internal/congestion"
 )
-
-// The limits of the client's intervals.
-const (
-	// Carriers forget a UDP mapping within minutes, so a longer keepalive keeps nothing alive.
-	minKeepalive, maxKeepalive = time.Second, 10 * time.Minute
-	// These are what a relay accepts in a handshake.
-	minRekey, maxRekey = 250 * time.Millisecond, time.Hour
-)
-
-// maxRoutes bounds the firewall rules and routes that a client installs.
-const maxRoutes = 256
-
-const defaultProfile = "balanced"
 
 // Linux allows 15 bytes. The rest keeps the name safe in paths and firewall rules.
 var interfaceName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,14}$`)
@@ -67,23 +49,6 @@ func Parse(path string, data []byte) (*Config, error) {
 		return nil, err
 	}
 	return c, nil
-}
-
-// ReadKey reads one key, saved in any way that a configuration file may be.
-func ReadKey(r io.Reader) (Key, error) {
-	data, err := readAll(r)
-	if err != nil {
-		return Key{}, err
-	}
-	return decodeKey(data)
-}
-
-func decodeKey(data []byte) (Key, error) {
-	doc, err := decode(data)
-	if err != nil {
-		return Key{}, err
-	}
-	return ParseKey(doc.text)
 }
 
 func readConfig(top table) *Config {
@@ -176,69 +141,4 @@ func readMetrics(top table) netip.AddrPort {
 		return netip.AddrPort{}
 	}
 	return one(top, "metrics", parseMetrics)
-}
-
-func readClient(t table, c *Config) *Client {
-	t.require("relay_key", "add the relay's public key, which `sprouttunnel check` prints there")
-	t.requireItems("endpoints", `list the relay's address, such as ["relay.example.org:51900"]`)
-	client := &Client{
-		RelayKey:     one(t, "relay_key", ParsePublicKey),
-		PresharedKey: one(t, "preshared_key", ParseKey),
-		Endpoints:    list(t, "endpoints", ParseEndpoint),
-		Routes:       list(t, "routes", parseRange),
-		DNS:          list(t, "dns", parseResolver),
-		DNSMode:      t.choice("dns_mode", "auto", "auto", "resolved", "resolvconf", "file", "redirect"),
-		KillSwitch:   t.boolean("kill_switch", false),
-		Controller:   t.choice("controller", congestion.Default, congestion.Names(false)...),
-		Profile:      t.choice("profile", defaultProfile, congestion.Profiles...),
-		Confidence:   t.number("confidence", congestion.MinConfidence, congestion.MaxConfidence),
-		DelayBudget:  t.duration("delay_budget", congestion.MinDelayBudget, congestion.MaxDelayBudget),
-		Delta:        t.number("delta", congestion.MinDelta, congestion.MaxDelta),
-		Keepalive:    t.duration("keepalive", minKeepalive, maxKeepalive),
-		Rekey:        t.duration("rekey", minRekey, maxRekey),
-	}
-	if !c.PrivateKey.IsZero() && ownsKey(c.PrivateKey, c.PrivateKey.Public(), client.RelayKey) {
-		t.fail("relay_key", "this is the client's own key: use the relay's public key, which `sprouttunnel check` prints there")
-	}
-	if len(client.Routes) > maxRoutes {
-		t.fail("routes", "%d routes are too many: merge them into %d or fewer", len(client.Routes), maxRoutes)
-	}
-	if !t.has("routes") {
-		client.Routes = []netip.Prefix{netip.PrefixFrom(netip.IPv4Unspecified(), 0), netip.PrefixFrom(netip.IPv6Unspecified(), 0)}
-	}
-	if !t.has("dns") {
-		for _, own := range c.Addresses {
-			if firstHost(own) == own.Addr() {
-				t.fail("dns", "the default, the subnet's first address, is this client's own: list the relay's tunnel address")
-			}
-			client.DNS = append(client.DNS, firstHost(own))
-		}
-	}
-	return client
-}
-
-// ownsKey reports whether other is either half of this end's own key.
-func ownsKey(private Key, public, other PublicKey) bool {
-	return other == public || other == PublicKey(private)
-}
-
-// WithTuning returns a copy of c whose client uses the given controller and
-// profile; an empty one keeps the file's. A relay follows its clients, so for
-// a relay the names are only checked.
-func (c *Config) WithTuning(controller, profile string) (*Config, error) {
-	controller, profile = fold(controller), fold(profile)
-	if err := (congestion.Settings{Controller: controller, Profile: profile}).Validate(); err != nil {
-		return nil, err
-	}
-	if scheme, _ := congestion.Lookup(controller); scheme.LabOnly {
-		return nil, fmt.Errorf("controller %q is a baseline that only the simulator runs: see `sprouttunnel run --help` for the others", controller)
-	}
-	tuned := *c
-	if c.Client != nil {
-		client := *c.Client
-		client.Controller = cmp.Or(controller, client.Controller)
-		client.Profile = cmp.Or(profile, client.Profile)
-		tuned.Client = &client
-	}
-	return &tuned, nil
 }

@@ -125,6 +125,3 @@ func splitName(dotted string) toml.Key {
 	}
 	return parts
 }
-
-// fold is the form in which names and keywords are compared.
-func fold(name string) string { return strings.ToLower(trim(name)) }

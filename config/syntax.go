@@ -91,3 +91,11 @@ func syntaxRemedy(s statement, cause string) string {
 		return "the value is not a number, true or false: put text and durations in double quotes"
 	}
 }
+
+// trim drops the spaces and invisible marks that copying and pasting add.
+func trim(text string) string {
+	return strings.Trim(text, " \t\r\n\u00a0\u200b\u2007\u202f\u3000\ufeff")
+}
+
+// fold is the form in which names and keywords are compared.
+func fold(name string) string { return strings.ToLower(trim(name)) }
