@@ -53,3 +53,11 @@ func configFlag(cmd *cobra.Command) *string {
 	_ = cmd.MarkFlagFilename("config", "toml") // fails only for a flag that does not exist
 	return path
 }
+
+// onlyFlags replaces cobra.NoArgs, which calls a file's name an unknown command.
+func onlyFlags(cmd *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("%s takes flags but no arguments: see `%s --help`", cmd.Name(), cmd.CommandPath())
+	}
+	return nil
+}

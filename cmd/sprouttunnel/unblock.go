@@ -16,11 +16,11 @@ func newUnblockCommand() *cobra.Command {
 whatever else a crash left: DNS settings, routing rules, nftables tables and
 sysctls. Stop the tunnel first. It needs root, but no configuration file.`,
 		Example: "  sudo systemctl stop sprouttunnel && sudo sprouttunnel unblock",
-		Args:    cobra.NoArgs,
+		Args:    onlyFlags,
 	}
 	keep := cmd.Flags().Bool("keep-kill-switch", false, "clean up before a restart: keep the kill switch, and a relay's NAT")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		removed, err := hostnet.Unblock(hostnet.StateDir(), *keep)
+		removed, err := hostnet.Unblock(*keep)
 		switch {
 		case removed.KillSwitch:
 			fmt.Fprintln(cmd.OutOrStdout(), "The kill switch is off: traffic now goes outside the tunnel.")

@@ -46,7 +46,7 @@ type Options struct {
 	// Owner returns the same address for all those of one client, which then
 	// share a quota. By default each address is a client.
 	Owner func(netip.Addr) netip.Addr
-	// Upstreams returns the servers to ask. The default reads /etc/resolv.conf.
+	// Upstreams returns the servers to ask. The default is SystemUpstreams.
 	Upstreams func() []netip.AddrPort
 	Log       *zap.Logger
 }

@@ -41,7 +41,7 @@ type upstream struct {
 
 func newUpstream(list func() []netip.AddrPort, log *zap.Logger) *upstream {
 	if list == nil {
-		list = systemServers
+		list = SystemUpstreams
 	}
 	if log == nil {
 		log = zap.NewNop()
@@ -49,12 +49,13 @@ func newUpstream(list func() []netip.AddrPort, log *zap.Logger) *upstream {
 	return &upstream{list: list, log: log}
 }
 
-func systemServers() (servers []netip.AddrPort) {
+// SystemUpstreams returns the servers of /etc/resolv.conf that the C library would ask.
+func SystemUpstreams() (servers []netip.AddrPort) {
 	addresses := hostnet.SystemResolvers()
 	if len(addresses) == 0 {
 		addresses = []netip.Addr{netip.MustParseAddr("127.0.0.1")} // As the C library does.
 	}
-	for _, addr := range addresses {
+	for _, addr := range addresses[:min(len(addresses), maxServers)] {
 		servers = append(servers, netip.AddrPortFrom(addr, 53))
 	}
 	return servers
@@ -64,8 +65,7 @@ func (u *upstream) inOrder() []netip.AddrPort {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if time.Since(u.listed) > listLifetime {
-		servers := u.list()
-		u.servers, u.listed = servers[:min(len(servers), maxServers)], time.Now()
+		u.servers, u.listed = u.list(), time.Now()
 	}
 	first := max(0, slices.Index(u.servers, u.working))
 	return slices.Concat(u.servers[first:], u.servers[:first])

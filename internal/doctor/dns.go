@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/net/dns/dnsmessage"
 
+	"sprouttunnel/internal/dnsproxy"
 	"sprouttunnel/internal/hostnet"
 )
 
@@ -18,7 +19,7 @@ const (
 	// A server gets queryTries queries, queryTimeout apart, to answer one.
 	queryTries   = 3
 	queryTimeout = time.Second
-	// maxServers is as many as the C library reads from resolv.conf.
+	// maxServers bounds the wait; the C library would ask no more.
 	maxServers = 3
 )
 
@@ -60,9 +61,9 @@ func (e *exam) checkRelayDNS(ctx context.Context) []finding {
 	if !e.config.Relay.DNS {
 		return ok("the forwarder is off, so clients must name their own servers")
 	}
-	servers := hostnet.SystemResolvers()
-	if len(servers) == 0 {
-		servers = []netip.Addr{netip.MustParseAddr("127.0.0.1")}
+	var servers []netip.Addr
+	for _, upstream := range dnsproxy.SystemUpstreams() {
+		servers = append(servers, upstream.Addr())
 	}
 	server, err := firstWorking(ctx, servers)
 	if err != nil {

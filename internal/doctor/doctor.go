@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/hostnet"
@@ -120,10 +121,10 @@ func (e *exam) perform(ctx context.Context, c check) []finding {
 }
 
 func write(w io.Writer, name string, f finding) error {
-	text := fmt.Sprintf("%-4s  %-13s  %s\n", f.level, name, f.what)
+	label, text := fmt.Sprintf("%-4s  %-13s  ", f.level, name), f.what
 	if f.fix != "" {
-		text += fmt.Sprintf("%21sfix: %s\n", "", f.fix)
+		text += "\nfix: " + f.fix
 	}
-	_, err := io.WriteString(w, text)
+	_, err := fmt.Fprintln(w, label+strings.ReplaceAll(text, "\n", "\n"+strings.Repeat(" ", len(label))))
 	return err
 }

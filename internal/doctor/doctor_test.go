@@ -19,11 +19,11 @@ func TestWithoutPrivilegeOrFileItStillSaysWhatToDo(t *testing.T) {
 		t.Fatal(err)
 	}
 	var report strings.Builder
-	err := Run(t.Context(), &report, func() (*config.Config, error) { return nil, errors.New("no such file") })
+	err := Run(t.Context(), &report, func() (*config.Config, error) { return nil, errors.New("first\nsecond") })
 	if err == nil {
 		t.Error("it found no fault")
 	}
-	for _, want := range []string{"FAIL  configuration  no such file", "FAIL  capabilities", "fix: use sudo", "TUN device"} {
+	for _, want := range []string{"FAIL  configuration  first\n                     second\n", "FAIL  capabilities", "fix: use sudo", "TUN device"} {
 		if !strings.Contains(report.String(), want) {
 			t.Errorf("%q is missing from:\n%s", want, &report)
 		}

@@ -17,7 +17,7 @@ import (
 
 func (e *exam) checkConfig(context.Context) []finding {
 	if e.configErr != nil {
-		return fail(e.configErr.Error(), "correct the file, or name another with --config; the checks that need it were left out")
+		return fail(e.configErr.Error(), "do that, then run doctor again: the checks that need the file were left out")
 	}
 	if e.config.Relay != nil && len(e.config.Relay.Peers) == 0 {
 		return []finding{{warning, "the relay has no peers", "sprouttunnel peer add NAME > client.toml"}}
@@ -68,13 +68,13 @@ func (e *exam) checkDaemon(ctx context.Context) []finding {
 		return fail(e.daemonErr.Error(), "systemctl restart sprouttunnel")
 	}
 	const start = "systemctl start sprouttunnel"
-	traces, err := hostnet.FindTraces("")
+	left, err := hostnet.FindFootprint()
 	switch {
 	case err != nil:
 		return fail(err.Error(), "modprobe nf_tables")
-	case e.config.Client != nil && traces.KillSwitch:
+	case e.config.Client != nil && left.KillSwitch:
 		return fail("not running, and the kill switch blocks this host's traffic", start+", or lift it with `sprouttunnel unblock`")
-	case e.config.Client != nil && traces.Client, e.config.Relay != nil && traces.Relay:
+	case e.config.Client != nil && left.Client, e.config.Relay != nil && left.Relay:
 		return fail("not running, and a crash left its settings on the host", start+", or undo them with `sprouttunnel unblock`")
 	}
 	if relay := e.config.Relay; relay != nil {

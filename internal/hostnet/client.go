@@ -1,6 +1,7 @@
 package hostnet
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -24,9 +25,7 @@ type ClientOptions struct {
 	DNSMode DNSMode
 	// KillSwitch blocks Routes outside the tunnel until Unblock.
 	KillSwitch bool
-	// StateDir defaults to the result of the function StateDir.
-	StateDir string
-	Log      *zap.Logger
+	Log        *zap.Logger
 }
 
 // A Client keeps the host's traffic going through the tunnel.
@@ -66,11 +65,11 @@ func StartClient(o ClientOptions) (*Client, error) {
 		_, usable := addressLike(d.addresses, server)
 		return !usable && anyContains(o.Addresses, server)
 	})
-	if c.journal, err = openJournal(o.StateDir, roleClient); err != nil {
+	if c.journal, err = openJournal(roleClient); err != nil {
 		return nil, err
 	}
 	c.rules = clientRules{device: d, prefixes: tunnelPrefixes(o, d), dns: o.DNS, killSwitch: o.KillSwitch, ports: readServerPorts()}
-	c.dns = &resolver{mode: o.DNSMode, servers: o.DNS, device: d, journal: c.journal, log: c.log}
+	c.dns = &resolver{mode: cmp.Or(o.DNSMode, DNSAuto), servers: o.DNS, device: d, journal: c.journal, log: c.log}
 	if err := c.start(); err != nil {
 		_ = c.Close() // The first error is the cause, and most often the same one.
 		return nil, err
@@ -109,15 +108,16 @@ func (c *Client) reconcile() (repaired []string, err error) {
 	if c.rules.killSwitch {
 		c.rules.connected = network.connected()
 	}
-	table := step{"nftables table", func() (bool, error) { return c.firewall.ensure(c.rules.chains()) }}
 	return ensureAll(
-		table, // First, so that the kill switch covers the rest.
+		step{"nftables table", c.ensureTable}, // First, so that the kill switch covers the rest.
 		step{"interface", d.ensure},
 		step{"routes", func() (bool, error) { return ensureRoutes(tunnelRoutes(c.rules.prefixes, d)) }},
 		step{"routing rules", func() (bool, error) { return ensureRules(policyRules(c.rules.prefixes)) }},
 		step{"DNS", c.ensureDNS},
 	)
 }
+
+func (c *Client) ensureTable() (repaired bool, err error) { return c.firewall.ensure(c.rules.chains()) }
 
 func (c *Client) ensureDNS() (repaired bool, err error) {
 	if len(c.dns.servers) > 0 {
@@ -131,7 +131,7 @@ func (c *Client) ensureDNS() (repaired bool, err error) {
 	c.mu.Unlock()
 	if redirect := c.dns.needsRedirect(); redirect != c.rules.redirectDNS {
 		c.rules.redirectDNS = redirect
-		_, err = c.firewall.ensure(c.rules.chains())
+		_, err = c.ensureTable()
 	}
 	return repaired, err
 }
@@ -167,7 +167,7 @@ func (c *Client) PathChanged() <-chan struct{} { return c.changed }
 
 // Resolvers returns the network's own DNS servers, best first.
 func (c *Client) Resolvers() []netip.Addr {
-	return networkResolvers(c.journal.path, c.rules.device.name, c.rules.device.addresses)
+	return networkResolvers(c.rules.device.name, c.rules.device.addresses)
 }
 
 // DNSMode is the way in which DNS now goes through the tunnel, or "" if it does not.
@@ -187,7 +187,7 @@ func (c *Client) undo() error {
 	var tableErr error
 	if c.rules.killSwitch && c.firewall.installed != nil {
 		c.rules.redirectDNS = false
-		_, tableErr = c.firewall.ensure(c.rules.chains())
+		_, tableErr = c.ensureTable()
 		c.log.Warn("the kill switch stays on; `sprouttunnel unblock` lifts it")
 	}
 	c.dns.revertResolved()

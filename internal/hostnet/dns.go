@@ -2,7 +2,6 @@ package hostnet
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -21,7 +20,7 @@ type DNSMode string
 // The modes. DNSAuto picks the one that suits the host. A mode that fails gives
 // way to DNSRedirect, which needs nothing but nftables.
 const (
-	DNSAuto       DNSMode = ""
+	DNSAuto       DNSMode = "auto"
 	DNSResolved   DNSMode = "resolved"
 	DNSResolvconf DNSMode = "resolvconf"
 	DNSFile       DNSMode = "file"
@@ -56,7 +55,8 @@ type resolver struct {
 	log     *zap.Logger
 
 	started bool
-	active  DNSMode
+	// active is the mode in use, or "" while the host's DNS is left alone.
+	active DNSMode
 }
 
 func (r *resolver) ensure() (repaired bool, err error) {
@@ -69,9 +69,9 @@ func (r *resolver) ensure() (repaired bool, err error) {
 		err = r.start()
 	case r.active == DNSFile && r.mode != DNSFile && DetectDNSMode() != DNSFile:
 		// A manager that starts after us has taken the file over.
-		repaired, err = true, errors.Join(r.journal.restoreResolvConf(), r.start())
+		repaired, err = true, errors.Join(r.journal.restoreResolvFile(), r.start())
 	case r.active == DNSFile:
-		repaired, err = r.journal.takeResolvConf(r.servers)
+		repaired, err = r.journal.takeResolvFile(r.servers)
 	}
 	if err != nil {
 		if r.active == "" {
@@ -88,16 +88,17 @@ func (r *resolver) start() (err error) {
 	if len(r.servers) == 0 {
 		return nil
 	}
-	if r.active = r.mode; r.mode == DNSAuto || r.mode == "auto" {
+	r.active = r.mode
+	if r.mode == DNSAuto {
 		r.active = DetectDNSMode()
 	}
 	switch r.active {
 	case DNSResolved:
 		err = setResolved(r.device, r.servers)
 	case DNSResolvconf:
-		err = r.journal.addResolvconf(r.device.name, r.servers)
+		err = r.journal.addResolvconfEntry(r.device.name, r.servers)
 	case DNSFile:
-		_, err = r.journal.takeResolvConf(r.servers)
+		_, err = r.journal.takeResolvFile(r.servers)
 	case DNSRedirect:
 	default:
 		r.active = ""
@@ -116,37 +117,8 @@ func (r *resolver) needsRedirect() bool {
 	})
 }
 
-// addResolvconf registers servers as the exclusive ones where resolvconf knows
-// how (openresolv), and else as the first: Debian's puts "tun*" ahead.
-func (j *journal) addResolvconf(device string, servers []netip.Addr) error {
-	j.ResolvconfEntry = "tun." + device
-	if err := j.save(); err != nil {
-		return err
-	}
-	return runResolvconf(nameserverLines(servers), "-a", j.ResolvconfEntry, "-m", "0", "-x")
-}
-
-func runResolvconf(input []byte, args ...string) error {
-	ctx, cancel := context.WithTimeout(context.Background(), helperTimeout)
-	defer cancel()
-	cmd := exec.CommandContext(ctx, "resolvconf", args...)
-	cmd.Stdin, cmd.WaitDelay = bytes.NewReader(input), time.Second
-	if output, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("resolvconf %s: %w: %s", strings.Join(args, " "), err, bytes.TrimSpace(output))
-	}
-	return nil
-}
-
 // restoreDNS undoes what outlives the process. systemd-resolved forgets an
 // interface's settings by itself when the interface goes.
 func (j *journal) restoreDNS() error {
-	var err error
-	if j.ResolvconfEntry != "" {
-		// With -f, an entry that is already gone is no error.
-		if err = runResolvconf(nil, "-d", j.ResolvconfEntry, "-f"); err == nil || errors.Is(err, exec.ErrNotFound) {
-			j.ResolvconfEntry = ""
-			err = j.save()
-		}
-	}
-	return errors.Join(err, j.restoreResolvConf())
+	return errors.Join(j.removeResolvconfEntry(), j.restoreResolvFile())
 }

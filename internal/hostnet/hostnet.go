@@ -38,6 +38,15 @@ const (
 	roleRelay  role = "relay"
 )
 
+// A Problem is a fault in the host's set-up, and its remedy.
+type Problem struct{ What, Fix string }
+
+func warn(log *zap.Logger, problems []Problem) {
+	for _, p := range problems {
+		log.Warn(p.What, zap.String("fix", p.Fix))
+	}
+}
+
 // StateDir is where files that must outlive a reboot go.
 func StateDir() string {
 	if dir, _, _ := strings.Cut(os.Getenv("STATE_DIRECTORY"), ":"); dir != "" {
@@ -104,6 +113,8 @@ func toPrefix(n *net.IPNet) netip.Prefix {
 	bits, _ := n.Mask.Size()
 	return netip.PrefixFrom(toAddr(n.IP), bits)
 }
+
+func single(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
 
 func familyOf(addr netip.Addr) int {
 	if addr.Is4() {

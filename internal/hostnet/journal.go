@@ -1,7 +1,6 @@
 package hostnet
 
 import (
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -45,16 +44,16 @@ type journal struct {
 	lock *os.File
 }
 
-func journalPath(dir string, r role) string {
-	return filepath.Join(cmp.Or(dir, StateDir()), "host-"+string(r)+".json")
+func journalPath(r role) string {
+	return filepath.Join(StateDir(), "host-"+string(r)+".json")
 }
 
 // openJournal takes the role's lock and loads what a crashed run left.
-func openJournal(dir string, r role) (*journal, error) {
-	j := &journal{path: journalPath(dir, r)}
-	err := os.MkdirAll(filepath.Dir(j.path), 0o700)
+func openJournal(r role) (*journal, error) {
+	j := &journal{path: journalPath(r)}
+	err := os.MkdirAll(StateDir(), 0o700)
 	if err == nil {
-		j.lock, err = os.OpenFile(filepath.Join(filepath.Dir(j.path), string(r)+".lock"), os.O_RDWR|os.O_CREATE, 0o600)
+		j.lock, err = os.OpenFile(filepath.Join(StateDir(), string(r)+".lock"), os.O_RDWR|os.O_CREATE, 0o600)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("open the state directory: %w; run as root, or set STATE_DIRECTORY to a writable directory", err)
@@ -82,7 +81,7 @@ func openJournal(dir string, r role) (*journal, error) {
 }
 
 func readRecord(path string) (record, error) {
-	data, err := os.ReadFile(filepath.Clean(path))
+	data, err := os.ReadFile(path)
 	if errors.Is(err, os.ErrNotExist) {
 		return record{}, nil
 	}

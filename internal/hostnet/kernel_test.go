@@ -133,13 +133,14 @@ func TestEnsuringTwiceChangesNothing(t *testing.T) {
 
 func TestTheNetworksOwnResolversAreFound(t *testing.T) {
 	h := newHost(t)
+	t.Setenv("STATE_DIRECTORY", "/var/lib/test")
 	must(t, h.AddAddress("lan", "192.168.43.2/24"))
 	must(t, h.Route("0.0.0.0/0", "192.168.43.1"))
 	finds := func(want ...string) {
 		t.Helper()
 		var got []netip.Addr
 		must(t, h.Do(func() error {
-			got = NetworkResolvers("/var/lib/test", "tun", []netip.Prefix{netip.MustParsePrefix("10.9.0.2/24")})
+			got = networkResolvers("tun", []netip.Prefix{netip.MustParsePrefix("10.9.0.2/24")})
 			return nil
 		}))
 		if !slices.Equal(got, addrs(want...)) {
@@ -153,10 +154,10 @@ func TestTheNetworksOwnResolversAreFound(t *testing.T) {
 
 	must(t, h.WriteFile(resolvConfPath, []byte("nameserver 192.0.2.54\nnameserver 192.0.2.53\n")))
 	must(t, h.Do(func() error {
-		j, err := openJournal("/var/lib/test", roleClient)
+		j, err := openJournal(roleClient)
 		if err == nil {
 			defer j.release()
-			_, err = j.takeResolvConf(addrs("198.51.100.53"))
+			_, err = j.takeResolvFile(addrs("198.51.100.53"))
 		}
 		return err
 	}))

@@ -110,9 +110,6 @@ func (n Network) Overlaps(subnets []netip.Prefix) (problems []Problem) {
 	return problems
 }
 
-// A Problem is a fault in the host's set-up, and its remedy.
-type Problem struct{ What, Fix string }
-
 // pathTo describes how marked packets reach an address, or is "" if they cannot.
 func pathTo(addr netip.Addr) string {
 	if !addr.IsValid() {

@@ -64,8 +64,6 @@ func protocol(number byte) clause { return meta(expr.MetaKeyL4PROTO, number) }
 func tcp() clause                 { return protocol(unix.IPPROTO_TCP) }
 func udp() clause                 { return protocol(unix.IPPROTO_UDP) }
 
-func single(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
-
 func from(p netip.Prefix) clause { return addressAt(p, 12, 8) }
 func to(p netip.Prefix) clause   { return addressAt(p, 16, 24) }
 

@@ -3,10 +3,7 @@ package hostnet
 import (
 	"bytes"
 	"encoding/binary"
-	"errors"
 	"net/netip"
-	"os"
-	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -79,68 +76,6 @@ func FuzzListeners(f *testing.F) {
 			t.Errorf("more ports than listeners: %v", ports)
 		}
 	})
-}
-
-// journalV1 must stay readable in every release.
-const journalV1 = `{"version":1,"boot":"earlier","sysctls":[{"name":"net/ipv4/ip_forward","value":"0"}],
-	"resolv_conf":{"content":"aGk="},"resolvconf_entry":"tun.sprout0","added_later":true}`
-
-func FuzzJournal(f *testing.F) {
-	f.Add([]byte(journalV1))
-	f.Add([]byte(`{"version":1,"sysctls":[{"name":"net/../kernel/x"}]}`))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		r, _ := parseRecord(data)
-		for _, s := range r.Sysctls {
-			if !strings.HasPrefix(s.Name, "net/") || slices.Contains(strings.Split(s.Name, "/"), "..") {
-				t.Errorf("would write %q", s.Name)
-			}
-		}
-	})
-}
-
-func journalWith(t *testing.T, text string) (dir string) {
-	t.Helper()
-	dir = t.TempDir()
-	if err := os.WriteFile(journalPath(dir, roleClient), []byte(text), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	return dir
-}
-
-func TestARebootVoidsOnlyTheSysctls(t *testing.T) {
-	dir := journalWith(t, journalV1)
-	j, err := openJournal(dir, roleClient)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer j.release()
-	if j.Sysctls != nil || !reflect.DeepEqual(j.ResolvConf, &savedFile{Content: []byte("hi")}) || j.ResolvconfEntry != "tun.sprout0" {
-		t.Errorf("loaded %+v", j.record)
-	}
-	if _, err := openJournal(dir, roleClient); !errors.Is(err, errRunning) {
-		t.Errorf("a second client got %v", err)
-	}
-}
-
-func TestUnreadableJournalsAreNeverLost(t *testing.T) {
-	const newer, damaged = `{"version":2,"sysctls":"another shape"}`, `{"version":1,"sys`
-	dir := journalWith(t, newer)
-	if _, err := openJournal(dir, roleClient); err == nil || !strings.Contains(err.Error(), "newer release") {
-		t.Errorf("a newer journal gave %v", err)
-	}
-	if kept, _ := os.ReadFile(journalPath(dir, roleClient)); string(kept) != newer {
-		t.Errorf("the newer journal became %q", kept)
-	}
-
-	dir = journalWith(t, damaged)
-	j, err := openJournal(dir, roleClient)
-	if err != nil {
-		t.Fatal(err)
-	}
-	j.release()
-	if kept, _ := os.ReadFile(j.path + ".damaged"); string(kept) != damaged {
-		t.Errorf("the damaged journal became %q", kept)
-	}
 }
 
 // legacyFilter is a rule that names sprout0 in the input hook, then a drop policy.

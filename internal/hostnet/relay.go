@@ -24,9 +24,7 @@ type RelayOptions struct {
 	ListenPort uint16
 	// DNSPort, if set, receives what clients send to port 53 of Addresses.
 	DNSPort uint16
-	// StateDir defaults to the result of the function StateDir.
-	StateDir string
-	Log      *zap.Logger
+	Log     *zap.Logger
 }
 
 // A Relay keeps the host forwarding for the tunnel's clients.
@@ -49,7 +47,7 @@ func StartRelay(o RelayOptions) (*Relay, error) {
 	if r.device, err = openDevice(o.Interface, o.Addresses, r.log); err != nil {
 		return nil, err
 	}
-	if r.journal, err = openJournal(o.StateDir, roleRelay); err != nil {
+	if r.journal, err = openJournal(roleRelay); err != nil {
 		return nil, err
 	}
 	if err := r.start(); err != nil {
@@ -76,12 +74,6 @@ func (r *Relay) start() (err error) {
 	}
 	warn(r.log, problems)
 	return nil
-}
-
-func warn(log *zap.Logger, problems []Problem) {
-	for _, p := range problems {
-		log.Warn(p.What, zap.String("fix", p.Fix))
-	}
 }
 
 func (r *Relay) reconcile() (repaired []string, err error) {

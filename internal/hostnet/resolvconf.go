@@ -2,200 +2,44 @@ package hostnet
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/netip"
-	"os"
-	"path/filepath"
-	"slices"
+	"os/exec"
 	"strings"
-
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"time"
 )
 
-const (
-	resolvConfPath = "/etc/resolv.conf"
-	// resolvConfHeader starts the file while it is ours. Later releases must
-	// still recognise it.
-	resolvConfHeader = "# Written by sprouttunnel, which restores the original when it stops.\n"
-	// maxResolvConf bounds the copy in the journal; real files are under 2 KiB.
-	maxResolvConf = 1 << 20
-	// maxResolvers bounds how many servers one lookup of the relay may ask.
-	maxResolvers = 6
-)
-
-// upstreamFiles are where local resolvers and managers list the network's servers.
-var upstreamFiles = []string{
-	"/run/systemd/resolve/resolv.conf",
-	"/run/NetworkManager/no-stub-resolv.conf",
-	"/run/resolvconf/interface/*",
-	"/run/resolvconf/interfaces/*",
-	"/run/resolvconf/keys/*",
+// addResolvconfEntry registers servers as the exclusive ones where resolvconf knows
+// how (openresolv), and else as the first: Debian's puts "tun*" ahead.
+func (j *journal) addResolvconfEntry(device string, servers []netip.Addr) error {
+	j.ResolvconfEntry = "tun." + device
+	if err := j.save(); err != nil {
+		return err
+	}
+	return runResolvconf(nameserverLines(servers), "-a", j.ResolvconfEntry, "-m", "0", "-x")
 }
 
-func readResolvConf(path string) ([]byte, error) {
-	file, err := os.Open(filepath.Clean(path))
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = file.Close() }()
-	content, err := io.ReadAll(io.LimitReader(file, maxResolvConf+1))
-	if len(content) > maxResolvConf {
-		return nil, fmt.Errorf("%s is larger than 1 MiB", path)
-	}
-	return content, err
-}
-
-// directives splits resolv.conf into the words of each line, without comments.
-func directives(content []byte) (lines [][]string) {
-	if text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), content); err == nil {
-		content = text
-	}
-	for line := range strings.FieldsFuncSeq(string(content), func(r rune) bool { return r == '\n' || r == '\r' }) {
-		if comment := strings.IndexAny(line, "#;"); comment >= 0 {
-			line = line[:comment]
-		}
-		if words := strings.Fields(line); len(words) > 1 {
-			words[0] = strings.ToLower(words[0])
-			lines = append(lines, words)
-		}
-	}
-	return lines
-}
-
-func parseNameservers(content []byte) (servers []netip.Addr) {
-	for _, words := range directives(content) {
-		if addr, err := netip.ParseAddr(words[1]); err == nil && words[0] == "nameserver" {
-			servers = append(servers, addr.Unmap())
-		}
-	}
-	return servers
-}
-
-func nameserverLines(servers []netip.Addr) (lines []byte) {
-	for _, s := range servers {
-		lines = fmt.Appendf(lines, "nameserver %s\n", s)
-	}
-	return lines
-}
-
-// ourResolvConf names servers and keeps the original's other settings.
-func ourResolvConf(original []byte, servers []netip.Addr) []byte {
-	content := append([]byte(resolvConfHeader), nameserverLines(servers)...)
-	for _, words := range directives(original) {
-		if words[0] != "nameserver" {
-			content = append(content, strings.Join(words, " ")+"\n"...)
-		}
-	}
-	return content
-}
-
-// takeResolvConf writes servers into the file unless they are there. Whatever
-// another program has written since becomes the original to restore.
-func (j *journal) takeResolvConf(servers []netip.Addr) (changed bool, err error) {
-	current, err := readResolvConf(resolvConfPath)
-	missing := errors.Is(err, os.ErrNotExist)
-	if err != nil && !missing {
-		return false, err
-	}
-	if j.ResolvConf == nil || !bytes.HasPrefix(current, []byte(resolvConfHeader)) {
-		j.ResolvConf = &savedFile{Missing: missing, Content: current}
-		if err := j.save(); err != nil {
-			return false, err
-		}
-	}
-	want := ourResolvConf(j.ResolvConf.Content, servers)
-	if bytes.Equal(current, want) {
-		return false, nil
-	}
-	return true, overwrite(resolvConfPath, want)
-}
-
-func (j *journal) restoreResolvConf() error {
-	if j.ResolvConf == nil {
+func (j *journal) removeResolvconfEntry() error {
+	if j.ResolvconfEntry == "" {
 		return nil
 	}
-	current, err := readResolvConf(resolvConfPath)
-	switch {
-	case errors.Is(err, os.ErrNotExist):
-		err = nil
-	case err != nil:
-	case len(current) > 0 && !bytes.HasPrefix(current, []byte(resolvConfHeader)):
-		// Another program's text is newer than our copy.
-	case j.ResolvConf.Missing:
-		var target string
-		if target, err = filepath.EvalSymlinks(resolvConfPath); err == nil {
-			err = os.Remove(target)
-		}
-	case !bytes.Equal(current, j.ResolvConf.Content):
-		err = overwrite(resolvConfPath, j.ResolvConf.Content)
+	// With -f, an entry that is already gone is no error.
+	if err := runResolvconf(nil, "-d", j.ResolvconfEntry, "-f"); err != nil && !errors.Is(err, exec.ErrNotFound) {
+		return err
 	}
-	if err != nil {
-		return fmt.Errorf("restore %s: %w; run `sprouttunnel unblock` once it is writable", resolvConfPath, err)
-	}
-	j.ResolvConf = nil
+	j.ResolvconfEntry = ""
 	return j.save()
 }
 
-// overwrite writes in place. A rename would replace a symbolic link, fail on a
-// bind mount, and lose the owner and security label. The file is never empty
-// meanwhile, because it is cut to length last.
-func overwrite(path string, content []byte) error {
-	_, statErr := os.Stat(path)
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o644)
-	if err != nil {
-		return err
+func runResolvconf(input []byte, args ...string) error {
+	ctx, cancel := context.WithTimeout(context.Background(), helperTimeout)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, "resolvconf", args...)
+	cmd.Stdin, cmd.WaitDelay = bytes.NewReader(input), time.Second
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("resolvconf %s: %w: %s", strings.Join(args, " "), err, bytes.TrimSpace(output))
 	}
-	if statErr != nil {
-		_ = file.Chmod(0o644) // Whatever the umask; the file is ours, being new.
-	}
-	if _, err = file.Write(content); err == nil {
-		err = errors.Join(file.Truncate(int64(len(content))), file.Sync())
-	}
-	return errors.Join(err, file.Close())
-}
-
-// SystemResolvers returns the servers that /etc/resolv.conf names now.
-func SystemResolvers() []netip.Addr {
-	content, _ := readResolvConf(resolvConfPath) // An unreadable file names none.
-	return parseNameservers(content)
-}
-
-// NetworkResolvers is Client.Resolvers for a process that runs no client.
-func NetworkResolvers(stateDir, tunnel string, subnets []netip.Prefix) []netip.Addr {
-	return networkResolvers(journalPath(stateDir, roleClient), tunnel, subnets)
-}
-
-func networkResolvers(journal, tunnel string, subnets []netip.Prefix) []netip.Addr {
-	content, _ := readResolvConf(resolvConfPath)
-	if saved, err := readRecord(journal); err == nil && saved.ResolvConf != nil && bytes.HasPrefix(content, []byte(resolvConfHeader)) {
-		content = saved.ResolvConf.Content
-	}
-	listed := parseNameservers(content)
-	for _, pattern := range upstreamFiles {
-		paths, _ := filepath.Glob(pattern) // The patterns are well formed.
-		for _, path := range paths {
-			content, _ := readResolvConf(path)
-			listed = append(listed, parseNameservers(content)...)
-		}
-	}
-	var servers, local []netip.Addr
-	for _, s := range listed {
-		switch {
-		case anyContains(subnets, s) || slices.Contains(servers, s) || slices.Contains(local, s):
-		case s.IsLoopback():
-			local = append(local, s) // It would ask through the tunnel, so it comes last.
-		default:
-			servers = append(servers, s)
-		}
-	}
-	if len(servers) == 0 {
-		if network, err := ReadNetwork(tunnel); err == nil {
-			servers = network.Gateways() // A hotspot or home router is its own resolver.
-		}
-	}
-	servers = append(servers, local...)
-	return servers[:min(len(servers), maxResolvers)]
+	return nil
 }

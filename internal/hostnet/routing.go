@@ -29,7 +29,7 @@ func tunnelPrefixes(o ClientOptions, d *device) []netip.Prefix {
 	}
 	for _, server := range o.DNS {
 		if !anyContains(prefixes, server) && server.IsGlobalUnicast() {
-			prefixes = append(prefixes, netip.PrefixFrom(server, server.BitLen()))
+			prefixes = append(prefixes, single(server))
 		}
 	}
 	if readSysctl("net/ipv6/conf/all/disable_ipv6") == "" { // The kernel has no IPv6.

@@ -3,21 +3,14 @@ package hostnet
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"os"
 	"path"
 	"slices"
 	"strings"
-
-	"golang.org/x/sys/unix"
 )
 
-const (
-	forwarding4 = "net/ipv4/ip_forward"
-	forwarding6 = "net/ipv6/conf/all/forwarding"
-	// srcValidMark makes the reverse-path filter take a packet's mark into account.
-	srcValidMark = "net/ipv4/conf/all/src_valid_mark"
-)
+// srcValidMark makes the reverse-path filter take a packet's mark into account.
+const srcValidMark = "net/ipv4/conf/all/src_valid_mark"
 
 // A sysctl is a kernel setting, named by its path under /proc/sys.
 type sysctl struct {
@@ -45,18 +38,6 @@ func writeSysctl(name, value string) error {
 		return fmt.Errorf("%w; set it from outside with `sysctl -w %s=%s`", err, strings.ReplaceAll(name, "/", "."), value)
 	}
 	return nil
-}
-
-// perInterface returns each interface's copy of a setting, "default" included.
-func perInterface(family, setting string) (names []string) {
-	dir := path.Join("net", family, "conf")
-	entries, _ := os.ReadDir(path.Join("/proc/sys", dir)) // A missing family has none.
-	for _, e := range entries {
-		if e.Name() != "all" {
-			names = append(names, path.Join(dir, e.Name(), setting))
-		}
-	}
-	return names
 }
 
 // original returns the value that a setting had before we changed it.
@@ -108,69 +89,4 @@ func (j *journal) restoreSysctls() error {
 	}
 	j.Sysctls = nil
 	return j.save()
-}
-
-// enableForwarding turns the host into a router for the tunnel's families.
-func (j *journal) enableForwarding(d *device) (changed bool, err error) {
-	var changes []sysctl
-	var sideEffects []string
-	if d.has4() && readSysctl(forwarding4) == "0" {
-		sideEffects = append(perInterface("ipv4", "forwarding"), "net/ipv4/conf/all/accept_redirects")
-		changes = append(changes, sysctl{forwarding4, "1"})
-	}
-	if d.has6() && readSysctl(forwarding6) == "0" {
-		// A router ignores advertisements, and forgets the default route that
-		// they gave it, unless accept_ra is 2 beforehand.
-		for _, name := range perInterface("ipv6", "accept_ra") {
-			if readSysctl(name) == "1" && readSysctl(path.Join(path.Dir(name), "forwarding")) == "0" {
-				changes = append(changes, sysctl{name, "2"})
-			}
-		}
-		sideEffects = append(sideEffects, perInterface("ipv6", "forwarding")...)
-		changes = append(changes, sysctl{forwarding6, "1"})
-	}
-	if err := j.setSysctls(changes, sideEffects); err != nil {
-		return false, fmt.Errorf("turn on forwarding: %w", err)
-	}
-	return len(changes) > 0, nil
-}
-
-// ForwardingProblems finds what keeps a relay with these addresses from
-// forwarding. One that is not running needs only to be able to turn it on.
-func (n Network) ForwardingProblems(addresses []netip.Prefix, running bool) (problems []Problem) {
-	var names []string
-	for _, p := range addresses {
-		if p.Addr().Is6() {
-			names = append(names, forwarding6)
-			continue
-		}
-		names = append(names, forwarding4)
-		for _, r := range n.Routes {
-			name := path.Join("net/ipv4/conf", r.Interface, "forwarding")
-			if r.Prefix.Addr().Is4() && r.Prefix.Bits() == 0 && readSysctl(forwarding4) == "1" && readSysctl(name) == "0" {
-				problems = append(problems, Problem{r.Interface + " does not forward the replies to clients", "sysctl -w " + name + "=1"})
-			}
-		}
-	}
-	for _, name := range names {
-		if readSysctl(name) == "0" && (running || errors.Is(unix.Access(path.Join("/proc/sys", name), unix.W_OK), unix.EROFS)) {
-			dotted := strings.ReplaceAll(name, "/", ".")
-			problems = append(problems, Problem{dotted + " is off and the relay cannot turn it on",
-				fmt.Sprintf("sysctl -w %[1]s=1, or start the container with --sysctl %[1]s=1", dotted)})
-		}
-	}
-	return problems
-}
-
-// formerlyNotForwarding names the interfaces that forward a family's packets
-// only because we turned forwarding on.
-func (j *journal) formerlyNotForwarding(family string) (interfaces []string) {
-	for _, s := range j.Sysctls {
-		name := path.Base(path.Dir(s.Name))
-		if s.Name == path.Join("net", family, "conf", name, "forwarding") && s.Value == "0" &&
-			name != "all" && name != "default" && name != "lo" {
-			interfaces = append(interfaces, name)
-		}
-	}
-	return interfaces
 }

@@ -8,27 +8,27 @@ import (
 	"github.com/google/nftables"
 )
 
-// Traces is what the host holds of a client or relay, running or not.
-type Traces struct {
+// A Footprint is what the host holds of a client or relay, running or not.
+type Footprint struct {
 	Client, Relay bool
 	KillSwitch    bool
 }
 
-// FindTraces looks for our tables and journals. An empty stateDir means StateDir.
-func FindTraces(stateDir string) (Traces, error) {
+// FindFootprint looks for our tables and journals.
+func FindFootprint() (Footprint, error) {
 	var chains []*nftables.Chain
 	err := withNftables(func(conn *nftables.Conn) (err error) {
 		chains, err = conn.ListChainsOfTableFamily(nftables.TableFamilyINet)
 		return err
 	})
 	if err != nil {
-		return Traces{}, explain("list nftables chains", err)
+		return Footprint{}, explain("list nftables chains", err)
 	}
 	present := func(r role) bool {
-		_, err := os.Stat(journalPath(stateDir, r))
+		_, err := os.Stat(journalPath(r))
 		return err == nil || slices.ContainsFunc(chains, func(c *nftables.Chain) bool { return c.Table.Name == tablePrefix+string(r) })
 	}
-	return Traces{
+	return Footprint{
 		Client: present(roleClient),
 		Relay:  present(roleRelay),
 		KillSwitch: slices.ContainsFunc(chains, func(c *nftables.Chain) bool {
@@ -43,15 +43,15 @@ func FindTraces(stateDir string) (Traces, error) {
 //
 // With restarting, it keeps what must bridge the gap: the kill switch, and a
 // relay's NAT, without which the relay would reset its clients' connections.
-func Unblock(stateDir string, restarting bool) (removed Traces, err error) {
-	found, err := FindTraces(stateDir)
+func Unblock(restarting bool) (removed Footprint, err error) {
+	found, err := FindFootprint()
 	if err != nil {
-		return Traces{}, err
+		return Footprint{}, err
 	}
 	var clientErr, relayErr error
 	if found.Client {
 		keep := restarting && found.KillSwitch
-		clientErr = undoStopped(stateDir, roleClient, func(j *journal) error { return undoClient(j, keep) })
+		clientErr = undoStopped(roleClient, func(j *journal) error { return undoClient(j, keep) })
 		removed.Client = clientErr == nil && !keep
 		removed.KillSwitch = removed.Client && found.KillSwitch
 		if errors.Is(clientErr, errRunning) && (keep || !found.KillSwitch) {
@@ -59,7 +59,7 @@ func Unblock(stateDir string, restarting bool) (removed Traces, err error) {
 		}
 	}
 	if found.Relay && !restarting {
-		relayErr = undoStopped(stateDir, roleRelay, undoRelay)
+		relayErr = undoStopped(roleRelay, undoRelay)
 		removed.Relay = relayErr == nil
 		if errors.Is(relayErr, errRunning) {
 			relayErr = nil
@@ -68,8 +68,8 @@ func Unblock(stateDir string, restarting bool) (removed Traces, err error) {
 	return removed, errors.Join(clientErr, relayErr)
 }
 
-func undoStopped(stateDir string, r role, undo func(*journal) error) error {
-	j, err := openJournal(stateDir, r)
+func undoStopped(r role, undo func(*journal) error) error {
+	j, err := openJournal(r)
 	if err != nil {
 		return err
 	}
