@@ -2,6 +2,10 @@ PREFIX ?= /usr/local
 DESTDIR ?=
 UNITDIR ?= $(PREFIX)/lib/systemd/system
 
+# Each part of a recipe's pipeline must succeed.
+SHELL = bash
+.SHELLFLAGS = -o pipefail -c
+
 # sudo drops Go's usual directory from PATH.
 GO ?= $(shell command -v go || echo /usr/local/go/bin/go)
 export CGO_ENABLED = 0
@@ -64,13 +68,10 @@ define install-tree
 	$(BINARY) completion zsh | install -Dm644 /dev/stdin "$(2)$(3)/share/zsh/site-functions/_sprouttunnel"
 	$(BINARY) completion fish | install -Dm644 /dev/stdin "$(2)$(3)/share/fish/vendor_completions.d/sprouttunnel.fish"
 	install -Dm644 -t "$(2)$(3)/share/doc/sprouttunnel/examples" deploy/systemd/*.toml
-	for file in $(wildcard README.md) $$(find docs -type f); do install -Dm644 $$file "$(2)$(3)/share/doc/sprouttunnel/$$file" || exit; done
+	for file in README.md $$(find docs -type f); do install -Dm644 $$file "$(2)$(3)/share/doc/sprouttunnel/$$file" || exit; done
 endef
 
-# The recipes above are pipelines, and each part must succeed.
-SHELL = bash
-.SHELLFLAGS = -o pipefail -c
-
+# Shell tests: is this an install on the running system, does it run systemd, and is the unit ours?
 LIVE = [ -z "$(DESTDIR)" ] && [ $$(id -u) = 0 ]
 LIVE_SYSTEMD = $(LIVE) && [ -d /run/systemd/system ]
 OUR_UNIT = [ "$$(systemctl show --value --property FragmentPath sprouttunnel)" -ef "$(UNITDIR)/sprouttunnel.service" ]

@@ -2,10 +2,12 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
+	"sprouttunnel/config"
 	"sprouttunnel/internal/service"
 )
 
@@ -15,7 +17,7 @@ func newCheckCommand() *cobra.Command {
 		Short: "Check the configuration file, and summarise it",
 		Long: `Check reads the file as "run" would, and changes nothing. It prints each problem
 with its remedy, or else the role, public key and main settings.`,
-		Args: cobra.NoArgs,
+		Args: onlyFlags,
 	}
 	path := configFlag(cmd)
 	quiet := cmd.Flags().BoolP("quiet", "q", false, "print only problems")
@@ -30,28 +32,32 @@ with its remedy, or else the role, public key and main settings.`,
 		if *quiet {
 			return nil
 		}
-		table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-		fmt.Fprintf(table, "The file is valid.\nrole\t%s\npublic key\t%s\ninterface\t%s\naddresses\t%s\n",
-			c.Role, c.PrivateKey.Public(), c.Interface, formatAddresses(c.Addresses))
-		if r := c.Relay; r != nil {
-			fmt.Fprintf(table, "listen port\t%d\nendpoints\t%s\npeers\t%d\n", r.ListenPort, formatAll(r.Endpoints), len(r.Peers))
-		}
-		if cl := c.Client; cl != nil {
-			fmt.Fprintf(table, "relay key\t%s\nendpoints\t%s\nroutes\t%s\ndns\t%s\nkill switch\t%t\ncontroller\t%s\nprofile\t%s\n",
-				cl.RelayKey, formatAll(cl.Endpoints), formatAll(cl.Routes), formatAll(cl.DNS), cl.KillSwitch, cl.Controller, cl.Profile)
-		}
-		return table.Flush()
+		return summarise(cmd.OutOrStdout(), c)
 	}
 	return cmd
 }
 
-func formatAll[T fmt.Stringer](items []T) string {
-	if len(items) == 0 {
-		return "none"
+func summarise(w io.Writer, c *config.Config) error {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	row := func(label string, value any) { fmt.Fprintf(table, "%s\t%v\n", label, value) }
+	fmt.Fprintln(table, "The file is valid.")
+	row("role", c.Role)
+	row("public key", c.PrivateKey.Public())
+	row("interface", c.Interface)
+	row("addresses", formatAll(c.Addresses))
+	if relay := c.Relay; relay != nil {
+		row("listen port", relay.ListenPort)
+		row("endpoints", formatAll(relay.Endpoints))
+		row("peers", len(relay.Peers))
 	}
-	text := items[0].String()
-	for _, item := range items[1:] {
-		text += ", " + item.String()
+	if client := c.Client; client != nil {
+		row("relay key", client.RelayKey)
+		row("endpoints", formatAll(client.Endpoints))
+		row("routes", formatAll(client.Routes))
+		row("dns", formatAll(client.DNS))
+		row("kill switch", client.KillSwitch)
+		row("controller", client.Controller)
+		row("profile", client.Profile)
 	}
-	return text
+	return table.Flush()
 }

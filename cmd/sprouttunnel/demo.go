@@ -26,7 +26,7 @@ It needs no privilege where user namespaces are allowed. Elsewhere, use sudo.`,
 		Example: `  sprouttunnel demo
   sprouttunnel demo --down commute.down --up commute.up --duration 2m
   sprouttunnel demo --down 20 --up 5 --loss 0.01 --queue codel`,
-		Args: cobra.NoArgs,
+		Args: onlyFlags,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 			defer stop()

@@ -16,7 +16,7 @@ firewalls, subnet overlap, DNS and whether the relay answers, and print the fix
 for each fault. It changes nothing, and is safe beside a running tunnel. The
 exit status is 1 if there is a fault.`,
 		Example: "  sudo sprouttunnel doctor",
-		Args:    cobra.NoArgs,
+		Args:    onlyFlags,
 	}
 	path := configFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

@@ -11,6 +11,13 @@ import (
 	"sprouttunnel/config"
 )
 
+const firstUnprivilegedPort = 1024
+
+const lowPortHint = `The service may open a port below 1024 only after "sudo systemctl edit sprouttunnel" adds:
+    [Service]
+    CapabilityBoundingSet=CAP_NET_BIND_SERVICE
+`
+
 var plainShellWord = regexp.MustCompile(`^[A-Za-z0-9_./@:+-]+$`)
 
 // commandLine spells out a command on the file at path, ready to paste into a shell.

@@ -18,7 +18,7 @@ func newInitCommand() *cobra.Command {
 		Long: `Init writes a commented relay file with a new private key, with mode 0600.
 It never replaces a file.`,
 		Example: "  sudo sprouttunnel init --endpoint relay.example.org:51900",
-		Args:    cobra.NoArgs,
+		Args:    onlyFlags,
 	}
 	path := configFlag(cmd)
 	var options config.RelayOptions
@@ -49,6 +49,9 @@ It never replaces a file.`,
 		}
 		cmd.PrintErrf("Wrote %s. Open UDP port %d in your firewall, then add a client:\n    %s > laptop.toml\n",
 			c.Path, c.Relay.ListenPort, commandLine("peer add laptop", c.Path))
+		if c.Relay.ListenPort < firstUnprivilegedPort {
+			cmd.PrintErr(lowPortHint)
+		}
 		return nil
 	}
 	return cmd

@@ -21,7 +21,7 @@ func newGenkeyCommand() *cobra.Command {
 pre-shared key. With --output it saves the key in a new file, with mode 0600,
 and prints the public key instead.`,
 		Example: "  sudo sprouttunnel genkey --output /etc/sprouttunnel/private.key",
-		Args:    cobra.NoArgs,
+		Args:    onlyFlags,
 	}
 	output := cmd.Flags().StringP("output", "o", "", "save the key in this new `file`, and print its public key")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -47,7 +47,7 @@ func newPubkeyCommand() *cobra.Command {
 		Short:   "Print the public half of the private key on standard input",
 		Example: "  sudo cat /etc/sprouttunnel/private.key | sprouttunnel pubkey",
 		Args: func(_ *cobra.Command, args []string) error {
-			if len(args) > 0 { // cobra.NoArgs would quote the argument, which may be the key
+			if len(args) > 0 { // not quoted, since it may be the key
 				return errors.New("pubkey takes no arguments: give it the private key on standard input")
 			}
 			return nil

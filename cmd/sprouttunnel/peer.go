@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/netip"
-	"strings"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
@@ -64,7 +63,7 @@ func newPeerListCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "list",
 		Short: "List the clients in the relay's file",
-		Args:  cobra.NoArgs,
+		Args:  onlyFlags,
 	}
 	path := configFlag(cmd)
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
@@ -147,16 +146,4 @@ func loadPeers(path string) ([]config.Peer, error) {
 		return nil, fmt.Errorf("%s is a client's file, and only a relay has peers: run this on the relay", path)
 	}
 	return c.Relay.Peers, nil
-}
-
-func formatAddresses(prefixes []netip.Prefix) string {
-	var texts []string
-	for _, p := range prefixes {
-		if p.IsSingleIP() {
-			texts = append(texts, p.Addr().String())
-		} else {
-			texts = append(texts, p.String())
-		}
-	}
-	return strings.Join(texts, ", ")
 }

@@ -20,7 +20,7 @@ SIGHUP reloads the file; a bad file changes nothing. It needs root or CAP_NET_AD
 
 The client's controller and profile apply to both directions.`,
 		Example: "  sudo sprouttunnel run --config laptop.toml --profile latency",
-		Args:    cobra.NoArgs,
+		Args:    onlyFlags,
 	}
 	path := configFlag(cmd)
 	var source service.Source

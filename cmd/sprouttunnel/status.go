@@ -21,7 +21,7 @@ func newStatusCommand() *cobra.Command {
 loss, path MTU, busiest flows, drops and data used. It needs root.`,
 		Example: `  sudo sprouttunnel status --watch
   sudo sprouttunnel status --json | jq '.peers[].rtt_seconds'`,
-		Args: cobra.NoArgs,
+		Args: onlyFlags,
 	}
 	path := configFlag(cmd)
 	device := cmd.Flags().StringP("interface", "i", "", "the tunnel's interface `name`, if several are running")

@@ -52,7 +52,7 @@ func Write(path string, data []byte, mode fs.FileMode) error {
 func Update(path string, edit func(old io.Reader) ([]byte, error)) error {
 	target, err := filepath.EvalSymlinks(path)
 	if err != nil {
-		return err
+		return blame("open", path, err)
 	}
 	file, info, err := lock(target)
 	if err != nil {
@@ -61,7 +61,7 @@ func Update(path string, edit func(old io.Reader) ([]byte, error)) error {
 	defer file.Close()
 	// edit may have effects of its own, so fail first if its result cannot be kept.
 	if err := unix.Faccessat(unix.AT_FDCWD, filepath.Dir(target), unix.W_OK, unix.AT_EACCESS); err != nil {
-		return &fs.PathError{Op: "write", Path: path, Err: err}
+		return blame("write", path, err)
 	}
 	data, err := edit(file)
 	if err != nil {
@@ -103,7 +103,7 @@ func lockIfCurrent(file *os.File, path string) (fs.FileInfo, error) {
 	case errors.Is(err, unix.EWOULDBLOCK):
 		return nil, nil
 	case err != nil:
-		return nil, &fs.PathError{Op: "lock", Path: path, Err: err}
+		return nil, blame("lock", path, err)
 	}
 	current, err := os.Stat(path)
 	if err != nil || !os.SameFile(info, current) {
@@ -115,15 +115,15 @@ func lockIfCurrent(file *os.File, path string) (fs.FileInfo, error) {
 func install(path string, data []byte, mode fs.FileMode, owner *syscall.Stat_t, move func(from, to string) error) error {
 	temp, err := os.CreateTemp(filepath.Dir(path), ".sprouttunnel-*")
 	if err != nil {
-		return writeError(path, err)
+		return blame("write", path, err)
 	}
 	defer os.Remove(temp.Name())
 	defer temp.Close()
 	if err := fill(temp, data, mode, owner); err != nil {
-		return writeError(path, err)
+		return blame("write", path, err)
 	}
 	if err := move(temp.Name(), path); err != nil {
-		return writeError(path, err)
+		return blame("write", path, err)
 	}
 	// The file is in place, so a file system that cannot sync a directory is no failure.
 	if dir, err := os.Open(filepath.Dir(path)); err == nil {
@@ -157,10 +157,10 @@ func renameNoReplace(from, to string) error {
 	return err
 }
 
-// writeError blames the file that the caller named, not the temporary one.
-func writeError(path string, err error) error {
+// blame names the caller's file, not a temporary one or a directory on the way.
+func blame(op, path string, err error) error {
 	if errno, ok := errors.AsType[syscall.Errno](err); ok {
 		err = errno
 	}
-	return &fs.PathError{Op: "write", Path: path, Err: err}
+	return &fs.PathError{Op: op, Path: path, Err: err}
 }
