@@ -16,6 +16,7 @@ func newRunCommand() *cobra.Command {
 		Use:   "run",
 		Short: "Run the client or the relay, as the file says",
 		Long: `Run carries traffic until SIGTERM or Ctrl-C, then undoes its changes to the host.
+SIGQUIT ends it and leaves them for the next start, so that connections survive.
 SIGHUP reloads the file; a bad file changes nothing. It needs root or CAP_NET_ADMIN.
 
 The client's controller and profile apply to both directions.`,

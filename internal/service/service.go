@@ -1,8 +1,8 @@
 // Package service runs a tunnel as a daemon: its log, its signals, and systemd's
 // readiness and watchdog messages.
 //
-// SIGTERM and SIGINT stop the tunnel, and SIGHUP reloads its file. Run takes
-// over those signals, so a process calls it once.
+// SIGTERM and SIGINT stop the tunnel, SIGHUP reloads its file, and SIGQUIT ends
+// the process for a restart. Run takes over those signals, so a process calls it once.
 package service
 
 import (
@@ -40,13 +40,16 @@ func Run(ctx context.Context, source Source, release string) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
-	signal.Ignore(syscall.SIGPIPE) // nor can losing the reader of the log
+	quits := make(chan os.Signal, 1)
+	signal.Notify(quits, syscall.SIGQUIT)
+	defer signal.Stop(quits)
+	signal.Ignore(syscall.SIGPIPE) // or losing the log's reader would skip the clean-up
 
 	c, leftOut, err := source.loadUsable()
 	if err != nil {
 		return ConfigError{err}
 	}
-	s := &supervisor{source: source, hangups: hangups, level: zap.NewAtomicLevel(), notify: notifySystemd}
+	s := &supervisor{source: source, hangups: hangups, quits: quits, level: zap.NewAtomicLevel(), notify: notifySystemd}
 	s.log = newLogger(os.Stderr, s.level)
 	s.adopt(c)
 	for _, err := range leftOut {
@@ -83,8 +86,8 @@ func notifySystemd(state string) {
 // A supervisor answers for a running tunnel. One goroutine does all of its work,
 // so a reload that hangs also starves the watchdog.
 type supervisor struct {
-	source  Source
-	hangups <-chan os.Signal
+	source         Source
+	hangups, quits <-chan os.Signal
 	// watchdog is how long systemd waits for a sign of life, or zero.
 	watchdog time.Duration
 	notify   func(state string)
@@ -102,6 +105,11 @@ func (s *supervisor) supervise(ctx context.Context, t running) {
 			return
 		case <-s.hangups:
 			s.reload(ctx, t)
+		case <-s.quits:
+			// Without its NAT, a relay's kernel takes its clients' segments for its
+			// own and resets them. The next start takes over, as after a crash.
+			s.log.Info("leaving the host set up for a restart")
+			os.Exit(0)
 		case <-probes:
 			s.probe(ctx, t)
 		}
