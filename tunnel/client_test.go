@@ -92,21 +92,3 @@ func TestClientReload(t *testing.T) {
 	}
 	converse(t, id, client, second)
 }
-
-func TestSnapshotDescribesThePeer(t *testing.T) {
-	id := newIdentity(1)
-	relay := startRelay(t, id)
-	if p := relay.peerStatus(id.Name); p.State != status.StateWaiting || p.HandshakeAgeSeconds != nil || p.Endpoint != "" {
-		t.Errorf("an absent peer is %+v", p)
-	}
-	client := startClient(t, id, relay)
-	converse(t, id, client, relay)
-	p := client.peerStatus("relay")
-	if p.State != status.StateConnected || p.Endpoint != relay.address().String() || p.HandshakeAgeSeconds == nil ||
-		p.Send.Bytes < 100 || p.Receive.Packets == 0 || p.PathMTU < 1200 || p.Controller != "sprout" {
-		t.Errorf("the relay is %+v", p)
-	}
-	if len(p.Flows) != 1 || p.Flows[0].Protocol != "udp" || p.Flows[0].Destination != "192.0.2.1:0" {
-		t.Errorf("the flows are %+v", p.Flows)
-	}
-}

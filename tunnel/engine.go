@@ -4,13 +4,22 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
+	"runtime"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"sprouttunnel/config"
+	"sprouttunnel/internal/session"
+	"sprouttunnel/internal/transport"
+	"sprouttunnel/internal/tundev"
 	"sprouttunnel/internal/udp"
 )
+
+// maxLoops bounds a relay's loops, and so its buffers, on the largest machines.
+const maxLoops = 64
 
 // eventBacklog holds the events of a thousand clients that connect at once.
 const eventBacklog = 1024
@@ -22,6 +31,12 @@ type engine struct {
 	loops    []*loop
 	events   chan event
 	failures chan failure
+}
+
+// An event is a session's change of state, on its way from a loop to the log.
+type event struct {
+	session.Event
+	peer *peer
 }
 
 // A failure is a system call that lost packets.
@@ -67,14 +82,16 @@ func (e *engine) start(ctx context.Context, g *errgroup.Group, r router) {
 	g.Go(func() error { e.logFailures(ctx); return nil })
 }
 
-func (e *engine) event(ev event) {
+// reportEvent never blocks: it drops what the log has no room for.
+func (e *engine) reportEvent(ev event) {
 	select {
 	case e.events <- ev:
 	default:
 	}
 }
 
-func (e *engine) failure(action string, err error) {
+// reportFailure never blocks either.
+func (e *engine) reportFailure(action string, err error) {
 	select {
 	case e.failures <- failure{action, err}:
 	default:
@@ -125,4 +142,46 @@ func (e *engine) addDrops(counts map[string]uint64) {
 	for _, l := range e.loops {
 		l.drops.addTo(counts)
 	}
+}
+
+func openEngine(c *config.Config, log *zap.Logger) (*engine, error) {
+	loops := 1
+	if c.Relay != nil {
+		loops = min(runtime.GOMAXPROCS(0), maxLoops)
+	}
+	queues, err := tundev.Create(tundev.Config{Name: c.Interface, MTU: transport.MTU, Queues: loops, NoOffload: c.DisableOffload})
+	if errors.Is(err, tundev.ErrExists) {
+		return nil, fmt.Errorf("%w: stop the tunnel that is already running, or set another `interface` in %s", err, c.Path)
+	}
+	if err != nil {
+		return nil, err
+	}
+	devices := make([]device, loops)
+	for i, q := range queues {
+		devices[i] = q
+	}
+	sockets, err := openSockets(c, loops)
+	if err != nil {
+		for _, q := range queues {
+			q.Close()
+		}
+		return nil, err
+	}
+	return newEngine(sockets, devices, log)
+}
+
+func openSockets(c *config.Config, loops int) ([]*udp.Socket, error) {
+	if c.Client != nil {
+		socket, err := clientSocket(c)
+		return []*udp.Socket{socket}, err
+	}
+	everywhere := netip.AddrPortFrom(netip.IPv6Unspecified(), c.Relay.ListenPort)
+	sockets, err := udp.ListenGroup(udp.Config{Listen: everywhere, NoOffload: c.DisableOffload}, loops)
+	switch {
+	case errors.Is(err, unix.EADDRINUSE):
+		err = fmt.Errorf("%w: stop the program that holds the port, or set another `listen_port` in %s", err, c.Path)
+	case errors.Is(err, unix.EACCES):
+		err = fmt.Errorf("%w: grant CAP_NET_BIND_SERVICE, or set a `listen_port` above 1023 in %s", err, c.Path)
+	}
+	return sockets, err
 }

@@ -47,8 +47,7 @@ type router interface {
 type loop struct {
 	index  int
 	router router
-	// report takes what is worth a log line. It never blocks.
-	report reporter
+	engine *engine
 	drops  drops
 
 	socket *udp.Socket
@@ -72,22 +71,16 @@ type loop struct {
 	stopped chan struct{}
 }
 
-// A reporter hears from the loops.
-type reporter interface {
-	event(event)
-	failure(action string, err error)
-}
-
 var errStopped = errors.New("the tunnel has stopped")
 
 // newLoop takes over the socket and the device, unless it fails.
-func newLoop(index int, socket *udp.Socket, d device, report reporter) (*loop, error) {
+func newLoop(index int, socket *udp.Socket, d device, e *engine) (*loop, error) {
 	w, err := newWaiter()
 	if err != nil {
 		return nil, err
 	}
 	l := &loop{
-		index: index, report: report, socket: socket, device: d, waiter: w,
+		index: index, engine: e, socket: socket, device: d, waiter: w,
 		reader: udp.NewReader(), writer: udp.NewWriter(),
 		calls: make(chan func(), callBacklog), stopped: make(chan struct{}),
 	}
@@ -157,7 +150,7 @@ func (l *loop) readInputs() error {
 func (l *loop) readSocket() (work int) {
 	batch, overflowed, err := l.reader.Read(l.socket)
 	if err != nil {
-		l.report.failure("receive", err)
+		l.engine.reportFailure("receive", err)
 	}
 	l.drops.add(dropSocketOverflow, int(overflowed))
 	instant := time.Now()
@@ -212,7 +205,7 @@ func (l *loop) deliverPacket(packet []byte) {
 func (l *loop) flushDevice() {
 	if refused, err := l.device.Flush(); err != nil {
 		l.drops.add(dropDeviceWrite, refused)
-		l.report.failure("write to the interface", err)
+		l.engine.reportFailure("write to the interface", err)
 	}
 }
 
@@ -223,7 +216,7 @@ func (l *loop) readDevice() (int, error) {
 	}
 	if err != nil {
 		l.drops.add(dropDeviceRead, 1)
-		l.report.failure("read from the interface", err)
+		l.engine.reportFailure("read from the interface", err)
 	}
 	if len(packets) == 0 {
 		return 0, nil
@@ -289,7 +282,7 @@ func (l *loop) serve(a *alarm, touched bool) {
 	}
 	l.schedule.set(a, deadline)
 	for e, ok := p.session.NextEvent(); ok; e, ok = p.session.NextEvent() {
-		l.report.event(event{e, p})
+		l.engine.reportEvent(event{e, p})
 	}
 }
 
@@ -314,10 +307,10 @@ func (l *loop) flushSocket() {
 	offloading := l.socket.Offloading()
 	if refused, err := l.writer.Flush(l.socket); err != nil {
 		l.drops.add(dropSendFailed, refused)
-		l.report.failure("send", err)
+		l.engine.reportFailure("send", err)
 	}
 	if offloading && !l.socket.Offloading() {
-		l.report.failure("send in bulk", errOffload)
+		l.engine.reportFailure("send in bulk", errOffload)
 	}
 }
 

@@ -23,8 +23,8 @@ type peer struct {
 
 	// alarms[i] belongs to loop i alone.
 	alarms []alarm
-	// route is the peer's number at a relay.
-	route int
+	// number is what a relay finds in the key ids of the peer's datagrams.
+	number int
 	// logLimit belongs to the goroutine that logs events.
 	logLimit logLimit
 }
@@ -37,7 +37,7 @@ func newPeer(s *session.Session, c config.Peer, loops int) *peer {
 	return p
 }
 
-func (p *peer) describe() config.Peer {
+func (p *peer) currentConfig() config.Peer {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.config
@@ -47,10 +47,4 @@ func (p *peer) close() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.session.Close()
-}
-
-// An event is a session's change of state, on its way from a loop to the log.
-type event struct {
-	session.Event
-	peer *peer
 }

@@ -33,15 +33,14 @@ type pilot struct {
 	// unanswered is set once the log has said that the relay does not answer.
 	unanswered bool
 
-	answers      chan answer
+	results      chan lookupResult
 	cancelLookup context.CancelFunc
 	lookups      sync.WaitGroup
 	retry        <-chan time.Time
 	retryAfter   time.Duration
 }
 
-// An answer is the outcome of a lookup.
-type answer struct {
+type lookupResult struct {
 	endpoints []netip.AddrPort
 	err       error
 }
@@ -55,8 +54,8 @@ func (p *pilot) run(ctx context.Context) {
 			return
 		case e := <-p.events:
 			p.handle(ctx, e)
-		case a := <-p.answers:
-			p.takeAnswer(ctx, a)
+		case r := <-p.results:
+			p.takeResult(ctx, r)
 		case <-p.retry:
 			p.lookUp(ctx)
 		case <-p.path.PathChanged():
@@ -155,23 +154,23 @@ func (p *pilot) lookUp(ctx context.Context) {
 		p.cancelLookup()
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	answers, locator := make(chan answer, 1), p.locator
-	p.answers, p.cancelLookup, p.retry = answers, cancel, nil
+	results, locator := make(chan lookupResult, 1), p.locator
+	p.results, p.cancelLookup, p.retry = results, cancel, nil
 	p.lookups.Go(func() {
 		defer cancel()
 		endpoints, err := locator.Lookup(ctx)
-		answers <- answer{endpoints, err}
+		results <- lookupResult{endpoints, err}
 	})
 }
 
-func (p *pilot) takeAnswer(ctx context.Context, a answer) {
-	if a.err == nil {
+func (p *pilot) takeResult(ctx context.Context, r lookupResult) {
+	if r.err == nil {
 		p.retryAfter = 0
-		p.setEndpoints(ctx, a.endpoints)
+		p.setEndpoints(ctx, r.endpoints)
 		return
 	}
 	if p.retryAfter == 0 && ctx.Err() == nil {
-		p.note(zap.WarnLevel, "cannot find the relay's address; still trying", zap.Error(a.err))
+		p.note(zap.WarnLevel, "cannot find the relay's address; still trying", zap.Error(r.err))
 	}
 	p.retryAfter = min(max(2*p.retryAfter, firstLookupRetry), lastLookupRetry)
 	p.retry = time.After(p.retryAfter)

@@ -82,7 +82,7 @@ func (r *relay) setUpHost(c *config.Config) (undo func() error, err error) {
 // firstAddressOfOwner names a client by one address, however many it has.
 func (r *relay) firstAddressOfOwner(addr netip.Addr) netip.Addr {
 	if p := r.roster.Load().routes.owner(addr); p != nil {
-		if addresses := p.describe().Addresses; len(addresses) > 0 {
+		if addresses := p.currentConfig().Addresses; len(addresses) > 0 {
 			return addresses[0].Addr()
 		}
 	}
@@ -101,8 +101,8 @@ func (r *relay) peerForPacket(packet []byte) *peer {
 }
 
 func (r *relay) peerForDatagram(l *loop, datagram []byte, from session.Path) *peer {
-	if route, ok := r.acceptor.Route(datagram); ok {
-		p := r.roster.Load().at(route)
+	if number, ok := r.acceptor.Route(datagram); ok {
+		p := r.roster.Load().at(number)
 		if p == nil {
 			l.drops.add(dropUnknownSession, 1)
 		}
@@ -137,8 +137,8 @@ func (r *relay) answer(ctx context.Context, k knock) {
 	response, err := r.acceptor.Answer(clockNow(), k.Knock)
 	if err != nil {
 		k.loop.drops.add(dropHandshakeFailed, 1)
-		if p := r.roster.Load().at(k.Route); p != nil {
-			r.event(event{session.Event{Kind: session.EventRefused, Endpoint: k.From.Remote, Err: err}, p})
+		if p := r.roster.Load().at(k.Number); p != nil {
+			r.reportEvent(event{session.Event{Kind: session.EventRefused, Endpoint: k.From.Remote, Err: err}, p})
 		}
 	}
 	if response == nil {
@@ -164,7 +164,7 @@ func (r *relay) logEvents(ctx context.Context) {
 				log, ok = overall.admit(log, now, linesPerTunnel)
 			}
 			if ok {
-				logPeerEvent(log.With(zap.String("peer", e.peer.describe().Name), zap.Stringer("endpoint", e.Endpoint)), e)
+				logPeerEvent(log.With(zap.String("peer", e.peer.currentConfig().Name), zap.Stringer("endpoint", e.Endpoint)), e)
 			}
 		}
 	}

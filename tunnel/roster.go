@@ -12,25 +12,25 @@ import (
 // A roster is a relay's clients. It never changes: a reload swaps in another,
 // so the loops read it without a lock.
 type roster struct {
-	peers   []*peer // in the configuration's order
-	byRoute []*peer
-	routes  routeTable
+	peers    []*peer // in the configuration's order
+	byNumber []*peer
+	routes   routeTable
 }
 
-// at returns the peer with a route number, or nil.
-func (r *roster) at(route int) *peer {
-	if route >= len(r.byRoute) {
+// at returns the peer with a number, or nil.
+func (r *roster) at(number int) *peer {
+	if number >= len(r.byNumber) {
 		return nil
 	}
-	return r.byRoute[route]
+	return r.byNumber[number]
 }
 
 func (r *roster) add(p *peer, c config.Peer) {
 	r.peers = append(r.peers, p)
-	for len(r.byRoute) <= p.route {
-		r.byRoute = append(r.byRoute, nil)
+	for len(r.byNumber) <= p.number {
+		r.byNumber = append(r.byNumber, nil)
 	}
-	r.byRoute[p.route] = p
+	r.byNumber[p.number] = p
 	for _, prefix := range c.Addresses {
 		r.routes.add(prefix, p)
 	}
@@ -45,7 +45,7 @@ func (r *relay) setPeers(wanted []config.Peer) (change rosterChange, err error) 
 	old := r.roster.Load()
 	leaving := map[config.PublicKey]*peer{}
 	for _, p := range old.peers {
-		leaving[p.describe().PublicKey] = p
+		leaving[p.currentConfig().PublicKey] = p
 	}
 	newcomers, err := r.admitNewcomers(wanted, old, leaving)
 	if err != nil {
@@ -66,7 +66,7 @@ func (r *relay) setPeers(wanted []config.Peer) (change rosterChange, err error) 
 	}
 	r.roster.Store(next)
 	for _, p := range old.peers {
-		if c := p.describe(); leaving[c.PublicKey] != nil {
+		if c := p.currentConfig(); leaving[c.PublicKey] != nil {
 			p.close()
 			change.removed = append(change.removed, c.Name)
 		}
@@ -80,19 +80,19 @@ func (r *relay) admitNewcomers(wanted []config.Peer, old *roster, known map[conf
 	newcomers := map[config.PublicKey]*peer{}
 	var g errgroup.Group
 	g.SetLimit(len(r.loops))
-	route := 0
+	number := 0
 	for _, c := range wanted {
 		if known[c.PublicKey] != nil {
 			continue
 		}
-		for old.at(route) != nil {
-			route++
+		for old.at(number) != nil {
+			number++
 		}
 		p := newPeer(nil, c, len(r.loops))
-		p.route, newcomers[c.PublicKey] = route, p
-		route++
+		p.number, newcomers[c.PublicKey] = number, p
+		number++
 		g.Go(func() (err error) {
-			if p.session, err = r.openSession(c, p.route); err != nil {
+			if p.session, err = r.openSession(c, p.number); err != nil {
 				return fmt.Errorf("peer %q: %w", c.Name, err)
 			}
 			return nil
@@ -107,8 +107,8 @@ func (r *relay) admitNewcomers(wanted []config.Peer, old *roster, known map[conf
 	return newcomers, err
 }
 
-func (r *relay) openSession(c config.Peer, route int) (*session.Session, error) {
-	return r.acceptor.AddPeer(session.PeerConfig{PublicKey: c.PublicKey, PresharedKey: c.PresharedKey, Route: route, Sources: c.Addresses})
+func (r *relay) openSession(c config.Peer, number int) (*session.Session, error) {
+	return r.acceptor.AddPeer(session.PeerConfig{PublicKey: c.PublicKey, PresharedKey: c.PresharedKey, Number: number, Sources: c.Addresses})
 }
 
 // update applies a known client's new entry. A new pre-shared key ends the
@@ -118,9 +118,9 @@ func (r *relay) update(p *peer, c config.Peer) {
 	defer p.mu.Unlock()
 	if c.PresharedKey != p.config.PresharedKey {
 		p.session.Close()
-		// This key and route were accepted before. Should they fail now, the
+		// This key and number were accepted before. Should they fail now, the
 		// closed session stays, and carries nothing.
-		if s, err := r.openSession(c, p.route); err == nil {
+		if s, err := r.openSession(c, p.number); err == nil {
 			p.session = s
 		}
 	}

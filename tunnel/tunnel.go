@@ -10,9 +10,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"net/netip"
-	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -20,19 +17,12 @@ import (
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/sys/unix"
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/congestion/remy"
 	"sprouttunnel/internal/metrics"
 	"sprouttunnel/internal/status"
-	"sprouttunnel/internal/transport"
-	"sprouttunnel/internal/tundev"
-	"sprouttunnel/internal/udp"
 )
-
-// maxLoops bounds a relay's loops, and so its buffers, on the largest machines.
-const maxLoops = 64
 
 // Options are the choices that are not in the configuration file.
 type Options struct {
@@ -158,47 +148,6 @@ func (t *Tunnel) close() (err error) {
 		err = errors.Join(err, cleanup())
 	}
 	return err
-}
-
-func openEngine(c *config.Config, log *zap.Logger) (*engine, error) {
-	loops := 1
-	if c.Relay != nil {
-		loops = min(runtime.GOMAXPROCS(0), maxLoops)
-	}
-	queues, err := tundev.Create(tundev.Config{Name: c.Interface, MTU: transport.MTU, Queues: loops, NoOffload: c.DisableOffload})
-	if errors.Is(err, tundev.ErrExists) {
-		return nil, fmt.Errorf("%w: stop the tunnel that is already running, or set another `interface` in %s", err, c.Path)
-	}
-	if err != nil {
-		return nil, err
-	}
-	devices := make([]device, loops)
-	for i, q := range queues {
-		devices[i] = q
-	}
-	sockets, err := openSockets(c, loops)
-	if err != nil {
-		for _, q := range queues {
-			q.Close()
-		}
-		return nil, err
-	}
-	return newEngine(sockets, devices, log)
-}
-
-func openSockets(c *config.Config, loops int) ([]*udp.Socket, error) {
-	if c.Client != nil {
-		socket, err := clientSocket(c)
-		return []*udp.Socket{socket}, err
-	}
-	sockets, err := udp.ListenGroup(udp.Config{Listen: netip.AddrPortFrom(netip.IPv6Unspecified(), c.Relay.ListenPort), NoOffload: c.DisableOffload}, loops)
-	switch {
-	case errors.Is(err, unix.EADDRINUSE):
-		err = fmt.Errorf("%w: stop the program that holds the port, or set another `listen_port` in %s", err, c.Path)
-	case errors.Is(err, unix.EACCES):
-		err = fmt.Errorf("%w: grant CAP_NET_BIND_SERVICE, or set a `listen_port` above 1023 in %s", err, c.Path)
-	}
-	return sockets, err
 }
 
 func logStart(log *zap.Logger, c *config.Config) {

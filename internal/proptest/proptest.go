@@ -3,6 +3,7 @@ package proptest
 
 import (
 	"flag"
+	"strconv"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -11,12 +12,29 @@ import (
 // Check is rapid.Check, seeded unless -rapid.seed chooses another seed.
 func Check(t *testing.T, property func(*rapid.T)) {
 	t.Helper()
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.nofailfile": "true"} {
-		if f := flag.Lookup(name); f.Value.String() == f.DefValue {
-			if err := f.Value.Set(value); err != nil {
-				t.Fatal(err)
-			}
-		}
-	}
+	setDefault(t, "rapid.seed", "1")
+	setDefault(t, "rapid.nofailfile", "true")
 	rapid.Check(t, property)
+}
+
+// CheckFew is Check for a costly property: it tries only so many cases, unless
+// -rapid.checks asks for another number. The test must not be parallel.
+func CheckFew(t *testing.T, cases int, property func(*rapid.T)) {
+	t.Helper()
+	const name = "rapid.checks"
+	defer set(t, name, flag.Lookup(name).Value.String())
+	setDefault(t, name, strconv.Itoa(cases))
+	Check(t, property)
+}
+
+func setDefault(t *testing.T, name, value string) {
+	if f := flag.Lookup(name); f.Value.String() == f.DefValue {
+		set(t, name, value)
+	}
+}
+
+func set(t *testing.T, name, value string) {
+	if err := flag.Set(name, value); err != nil {
+		t.Fatal(err)
+	}
 }

@@ -15,7 +15,7 @@ import (
 	"sprouttunnel/internal/secure"
 )
 
-// MaxPeers bounds a relay's clients: a key id has 16 bits for the route.
+// MaxPeers bounds a relay's clients: a key id has 16 bits for the number.
 const MaxPeers = 1 << 16
 
 // AcceptorConfig describes a relay.
@@ -28,8 +28,6 @@ type AcceptorConfig struct {
 	// NewService makes the relay's end of one client's recordings. If it is nil,
 	// the relay refuses them.
 	NewService func() Service
-	// NoAES declines AES-GCM.
-	NoAES bool
 	// Lab allows the simulator's baseline controllers.
 	Lab bool
 	// Random is crypto/rand if nil.
@@ -41,9 +39,9 @@ type PeerConfig struct {
 	PublicKey [32]byte
 	// PresharedKey is optional; zeros are none.
 	PresharedKey [32]byte
-	// Route is the caller's number for this peer, below MaxPeers and not in use.
+	// Number is the caller's choice, below MaxPeers and not in use.
 	// Acceptor.Route finds it in each of the peer's datagrams.
-	Route int
+	Number int
 	// Sources are the inner source addresses that the client may use.
 	Sources []netip.Prefix
 }
@@ -51,8 +49,8 @@ type PeerConfig struct {
 // An Acceptor answers a relay's handshakes, apart from its sessions. For each
 // datagram that arrives:
 //
-//	if route, ok := a.Route(datagram); ok {
-//		// Hand it to Receive of the session with that route, if there is one.
+//	if number, ok := a.Route(datagram); ok {
+//		// Hand it to Receive of the session with that number, if there is one.
 //	} else if knock := a.Screen(now, datagram, from); knock != nil {
 //		// On any goroutine: send what a.Answer(now, knock) returns to knock.From.
 //	}
@@ -70,7 +68,7 @@ type Acceptor struct {
 
 	mu      sync.Mutex
 	buckets [256][]*peer
-	routes  map[int]bool
+	numbers map[int]bool
 	stamps  secure.StampReader
 	stats   AcceptorStats
 }
@@ -95,11 +93,11 @@ func NewAcceptor(c AcceptorConfig) *Acceptor {
 		identity:   secure.NewIdentity(c.PrivateKey),
 		random:     newEntropy(c.Random),
 		budget:     c.Budget,
-		ciphers:    offeredCiphers(c.NoAES),
+		ciphers:    fastCiphers(),
 		lab:        c.Lab,
 		newService: c.NewService,
 		rules:      c.Rules,
-		routes:     map[int]bool{},
+		numbers:    map[int]bool{},
 	}
 	var seed [32]byte
 	a.random.fill(seed[:])
@@ -110,14 +108,14 @@ func NewAcceptor(c AcceptorConfig) *Acceptor {
 // AddPeer admits a client and returns the relay's session with it, which lasts
 // through the client's restarts and absences. Closing it removes the client.
 func (a *Acceptor) AddPeer(c PeerConfig) (*Session, error) {
-	if c.Route < 0 || c.Route >= MaxPeers {
+	if c.Number < 0 || c.Number >= MaxPeers {
 		return nil, fmt.Errorf("a relay serves at most %d peers: move some to another relay", MaxPeers)
 	}
 	pairing, err := secure.NewPairing(a.identity, c.PublicKey, c.PresharedKey)
 	if err != nil {
 		return nil, err
 	}
-	p := &peer{pairing: pairing, publicKey: c.PublicKey, route: c.Route, mask: a.mask, limiter: limiter{fullAt: always}}
+	p := &peer{pairing: pairing, publicKey: c.PublicKey, number: c.Number, mask: a.mask, limiter: limiter{fullAt: always}}
 
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -125,11 +123,11 @@ func (a *Acceptor) AddPeer(c PeerConfig) (*Session, error) {
 	if slices.ContainsFunc(*bucket, func(q *peer) bool { return q.publicKey == c.PublicKey }) {
 		return nil, errors.New("two peers have the same public key: give each its own")
 	}
-	if a.routes[c.Route] {
-		return nil, fmt.Errorf("route %d is already in use", c.Route)
+	if a.numbers[c.Number] {
+		return nil, fmt.Errorf("peer number %d is already in use", c.Number)
 	}
 	*bucket = append(*bucket, p)
-	a.routes[c.Route] = true
+	a.numbers[c.Number] = true
 	return newRelaySession(a, p, c.Sources), nil
 }
 
@@ -138,11 +136,11 @@ func (a *Acceptor) remove(p *peer) {
 	defer a.mu.Unlock()
 	bucket := &a.buckets[p.pairing.Bucket()]
 	*bucket = slices.DeleteFunc(*bucket, func(q *peer) bool { return q == p })
-	delete(a.routes, p.route)
+	delete(a.numbers, p.number)
 	p.retire()
 }
 
-// Route returns the PeerConfig.Route that a sealed datagram claims, which may
+// Route returns the PeerConfig.Number that a sealed datagram claims, which may
 // be anything below MaxPeers if it is forged. It fails for datagrams of other
 // types. It takes no lock.
 func (a *Acceptor) Route(datagram []byte) (int, bool) {
@@ -157,8 +155,8 @@ func (a *Acceptor) Route(datagram []byte) (int, bool) {
 type Knock struct {
 	// From is where it came from, and where the answer goes.
 	From Path
-	// Route is the client's PeerConfig.Route.
-	Route int
+	// Number is the client's, from its PeerConfig.
+	Number int
 
 	peer     *peer
 	datagram []byte
@@ -186,7 +184,7 @@ func (a *Acceptor) Screen(now time.Duration, datagram []byte, from Path) *Knock 
 			a.stats.Limited++
 		default:
 			a.stats.Admitted++
-			return &Knock{From: from.unmapped(), Route: p.route, peer: p, datagram: bytes.Clone(datagram)}
+			return &Knock{From: from.unmapped(), Number: p.number, peer: p, datagram: bytes.Clone(datagram)}
 		}
 		return nil
 	}

@@ -10,8 +10,8 @@ import (
 
 // expireKeys drops keys that are too old, and the association with the last.
 func (s *Session) expireKeys(now time.Duration) {
-	for _, side := range s.sides {
-		side.expireKeys(now)
+	for _, other := range s.otherLanes {
+		other.expireKeys(now)
 	}
 	if now < s.keys.nextExpiry() {
 		return
@@ -30,7 +30,7 @@ func (s *Session) expireKeys(now time.Duration) {
 	}
 }
 
-// openConn replaces the carrier with a new one.
+// openConn replaces the Conn with a new one.
 func (s *Session) openConn(now time.Duration, settings congestion.Settings, budget *fairq.Budget) error {
 	overhead := s.path.overhead()
 	if s.lane != LaneTunnel {

@@ -30,8 +30,6 @@ type ClientConfig struct {
 	// Lane is the tunnel if zero. Any other needs a Service.
 	Lane    Lane
 	Service Service
-	// NoAES withholds the offer of AES-GCM.
-	NoAES bool
 	// Lab allows the simulator's baseline controllers.
 	Lab bool
 	// Random is crypto/rand if nil.
@@ -51,7 +49,10 @@ type client struct {
 
 // NewClient makes a session that starts its handshake at the first Poll.
 func NewClient(c ClientConfig, now time.Duration) (*Session, error) {
-	h := hello{lane: c.Lane, ciphers: offeredCiphers(c.NoAES), rekeyInterval: cmp.Or(c.RekeyInterval, DefaultRekeyInterval), settings: c.Settings}
+	h := hello{
+		lane: c.Lane, ciphers: fastCiphers(), settings: c.Settings,
+		rekeyInterval: cmp.Or(c.RekeyInterval, DefaultRekeyInterval),
+	}
 	if err := h.validate(c.Lab); err != nil {
 		return nil, err
 	}
@@ -62,22 +63,17 @@ func NewClient(c ClientConfig, now time.Duration) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Session{random: newEntropy(c.Random), lane: c.Lane, service: c.Service, client: &client{pairing: pairing, hello: h}}
-	s.client.stamp.Run = s.random.name()
-	s.client.liveness = newLiveness(now, cmp.Or(c.Keepalive, DefaultKeepalive))
+	s := &Session{random: newEntropy(c.Random), lane: c.Lane, service: c.Service}
+	s.client = &client{
+		pairing: pairing, hello: h, stamp: secure.Stamp{Run: s.random.name()},
+		liveness: newLiveness(now, cmp.Or(c.Keepalive, DefaultKeepalive)),
+	}
 	s.stats.State = Connecting
 	s.SetEndpoints(now, c.Endpoints)
 	if err := s.openConn(now, c.Settings, nil); err != nil {
 		return nil, err
 	}
 	return s, nil
-}
-
-func offeredCiphers(noAES bool) uint64 {
-	if secure.HasAES() && !noAES {
-		return 1<<secure.ChaCha20Poly1305 | 1<<secure.AES256GCM
-	}
-	return 1 << secure.ChaCha20Poly1305
 }
 
 // SetEndpoints replaces a client's list of the relay's addresses, best first.

@@ -53,22 +53,13 @@ func TestPairRepeatsFromItsSeed(t *testing.T) {
 	}
 }
 
-func TestClocksMayStartAnywhere(t *testing.T) {
-	w := connected(t, rekeyEvery(time.Second), func(w *world) { w.now = -time.Hour })
-	w.addr = awayAddr
-	w.call(2 * time.Second)
-	if stats := w.relay().Stats(w.now); stats.Endpoint != awayAddr || stats.Handshakes < 3 {
-		t.Errorf("the relay sends to %v after %d handshakes", stats.Endpoint, stats.Handshakes)
-	}
-}
-
 // unwelcome returns a relay with the given number of clients, and initiations that it turns away.
 func unwelcome(t failer, peers int) (*Acceptor, map[string][]byte) {
 	w := connected(t)
 	for i := 1; i < peers; i++ {
 		var key [32]byte
 		binary.BigEndian.PutUint32(key[8:], uint32(i))
-		_, err := w.relay().acceptor.AddPeer(PeerConfig{PublicKey: secure.NewIdentity(key).Public(), Route: w.peer.Route + i})
+		_, err := w.relay().acceptor.AddPeer(PeerConfig{PublicKey: secure.NewIdentity(key).Public(), Number: w.peer.Number + i})
 		w.must(err)
 	}
 	replay := w.captured(secure.TypeInitiation, true)[0].bytes

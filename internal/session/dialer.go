@@ -47,11 +47,15 @@ type dialer struct {
 	// rivalAnswered is set once a relay other than the one in use has answered.
 	rivalAnswered bool
 
-	since                    time.Duration
+	// since is when dialing began.
+	since time.Duration
+	// The preferred endpoint is the one in use, or else the first. These are
+	// when it and any other were last tried.
 	lastPreferred, lastOther time.Duration
 	// These are brought forward from the schedule when there is cause.
 	nextPreferred, nextOther time.Duration
-	turn                     int
+	// turn counts the initiations sent to endpoints other than the preferred one.
+	turn int
 }
 
 // redial starts the race among the endpoints afresh.

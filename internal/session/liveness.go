@@ -51,7 +51,10 @@ type liveness struct {
 }
 
 func newLiveness(now, keepalive time.Duration) liveness {
-	return liveness{keepalive: keepalive, lastSent: now, hurryUntil: now, flowingUntil: now, waitingSince: never, unansweredSince: never, reboundAt: never, pingAt: never}
+	return liveness{
+		keepalive: keepalive, lastSent: now, hurryUntil: now, flowingUntil: now,
+		waitingSince: never, unansweredSince: never, reboundAt: never, pingAt: never,
+	}
 }
 
 // hurry notes that someone is waiting for the tunnel.

@@ -79,6 +79,14 @@ type hello struct {
 	settings      congestion.Settings
 }
 
+// fastCiphers returns a bit for each cipher that suits this processor.
+func fastCiphers() uint64 {
+	if secure.HasAES() {
+		return 1<<secure.ChaCha20Poly1305 | 1<<secure.AES256GCM
+	}
+	return 1 << secure.ChaCha20Poly1305
+}
+
 func (h hello) encode() []byte {
 	b := appendNumber([]byte{Version}, tagLane, uint64(h.lane))
 	b = appendNumber(b, tagAssociation, h.association)

@@ -51,7 +51,7 @@ func (o *offer) continues() bool { return o.association == o.hello.association }
 type peer struct {
 	pairing   *secure.Pairing
 	publicKey [32]byte
-	route     int
+	number    int
 	mask      *secure.IDMask
 
 	// The Acceptor's lock guards these.
@@ -62,7 +62,7 @@ type peer struct {
 	offers      []*offer // oldest first
 	association [lanes]uint64
 	inUse       [lanes][]secure.KeyID
-	made        uint64 // slots tried so far
+	slotsTried  uint64
 	retired     bool
 }
 
@@ -79,9 +79,9 @@ func (p *peer) reserve(now time.Duration, o *offer) bool {
 	}
 	inUse := slices.Concat(p.inUse[:]...)
 	for range 1 << slotBits {
-		o.id = p.mask.Hide(secure.KeyID(p.route)<<slotBits | secure.KeyID(p.made%(1<<slotBits)))
-		p.made++
-		o.serial = p.made
+		o.id = p.mask.Hide(secure.KeyID(p.number)<<slotBits | secure.KeyID(p.slotsTried%(1<<slotBits)))
+		p.slotsTried++
+		o.serial = p.slotsTried
 		if !slices.Contains(inUse, o.id) && p.indexOf(o.id) < 0 {
 			p.offers = append(p.offers, o)
 			return true

@@ -1,27 +1,16 @@
 package session
 
 import (
-	"flag"
 	"math/rand/v2"
 	"net/netip"
-	"os"
 	"testing"
 	"time"
 
 	"pgregory.net/rapid"
 
+	"sprouttunnel/internal/proptest"
 	"sprouttunnel/internal/secure"
 )
-
-// TestMain seeds the property tests, unless the command line says otherwise.
-func TestMain(m *testing.M) {
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "20", "rapid.nofailfile": "true"} {
-		if err := flag.Set(name, value); err != nil {
-			panic(err)
-		}
-	}
-	os.Exit(m.Run())
-}
 
 // nonceLedger fails a test in which one key seals twice with one counter.
 type nonceLedger map[nonceUse]bool
@@ -65,7 +54,7 @@ func unreliable(t *rapid.T, w *world, ledger nonceLedger, maxLoss float64) {
 
 // The world itself fails on a packet that is altered or delivered twice.
 func TestAnyHistoryEndsInAWorkingTunnel(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	proptest.CheckFew(t, 20, func(t *rapid.T) {
 		w := newWorld(t, rekeyEvery(rapid.SampledFrom([]time.Duration{MinRekeyInterval, 2 * time.Second, time.Minute}).Draw(t, "rekey")))
 		w.record = false
 		ledger := nonceLedger{}
@@ -111,7 +100,7 @@ func TestAnyHistoryEndsInAWorkingTunnel(t *testing.T) {
 
 // With no loss on the link, only an end can drop a packet, and it must say so.
 func TestEveryPacketIsDeliveredOrCounted(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	proptest.CheckFew(t, 20, func(t *rapid.T) {
 		w := connected(t, rekeyEvery(time.Duration(rapid.IntRange(500, 3000).Draw(t, "rekey"))*ms))
 		unreliable(t, w, nonceLedger{}, 0)
 		for range rapid.IntRange(1, 6).Draw(t, "bursts") {

@@ -221,8 +221,8 @@ func TestRelayForgetsAnAbsentClient(t *testing.T) {
 	w := connected(t)
 	w.network = loseAll
 	w.run(DefaultRekeyInterval + rekeyGrace)
-	if r := w.relay(); r.State() != Disconnected || r.conn != nil || r.Deadline() != never {
-		t.Errorf("the relay is %v with deadline %v", r.State(), r.Deadline())
+	if r := w.relay(); r.stats.State != Disconnected || r.conn != nil || r.Deadline() != never {
+		t.Errorf("the relay is %v with deadline %v", r.stats.State, r.Deadline())
 	}
 }
 

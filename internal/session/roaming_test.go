@@ -10,19 +10,19 @@ import (
 
 // resetCounter stands between a session and its transport.
 type resetCounter struct {
-	Carrier
+	Conn
 	resets int
 }
 
 func (c *resetCounter) ResetPath(now time.Duration, overhead int) {
 	c.resets++
-	c.Carrier.ResetPath(now, overhead)
+	c.Conn.ResetPath(now, overhead)
 }
 
 func TestRoaming(t *testing.T) {
 	for to, resets := range map[netip.AddrPort]int{awayAddr: 1, netip.AddrPortFrom(homeAddr.Addr(), 9): 0} {
 		w := connected(t)
-		counter := &resetCounter{Carrier: w.relay().conn}
+		counter := &resetCounter{Conn: w.relay().conn}
 		w.relay().conn, w.addr = counter, to
 		if resets > 0 {
 			w.client.NetworkChanged(w.now)
@@ -154,5 +154,14 @@ func TestWrongTokenProvesNothing(t *testing.T) {
 	}
 	if got := w.relay().path.Remote; got != homeAddr {
 		t.Errorf("the relay sends to %v", got)
+	}
+}
+
+func TestClocksMayStartAnywhere(t *testing.T) {
+	w := connected(t, rekeyEvery(time.Second), func(w *world) { w.now = -time.Hour })
+	w.addr = awayAddr
+	w.call(2 * time.Second)
+	if stats := w.relay().Stats(w.now); stats.Endpoint != awayAddr || stats.Handshakes < 3 {
+		t.Errorf("the relay sends to %v after %d handshakes", stats.Endpoint, stats.Handshakes)
 	}
 }

@@ -19,9 +19,9 @@ const (
 	lanes
 )
 
-// A Carrier makes and takes an association's plaintexts. Its methods mean what
+// A Conn makes and takes an association's plaintexts. Its methods mean what
 // those of transport.Conn do, which is the tunnel's.
-type Carrier interface {
+type Conn interface {
 	Poll(now time.Duration, buf []byte) int
 	Receive(arrived time.Duration, plaintext []byte, deliver func(packet []byte)) error
 	Deadline() time.Duration
@@ -30,10 +30,13 @@ type Carrier interface {
 	Close()
 }
 
+// Carrier is the former name of Conn.
+type Carrier = Conn
+
 // A Service is one end of a client's lanes other than the tunnel.
 type Service interface {
 	// Open starts a lane afresh. overhead is the link bytes around a plaintext.
-	Open(now time.Duration, lane Lane, overhead int) Carrier
+	Open(now time.Duration, lane Lane, overhead int) Conn
 }
 
 // laneFor returns the relay's session on a lane, which it makes when first asked.
@@ -46,13 +49,13 @@ func (s *Session) laneFor(lane Lane) *Session {
 	if s.service == nil {
 		s.service = r.acceptor.newService()
 	}
-	for _, side := range s.sides {
-		if side.lane == lane {
-			return side
+	for _, other := range s.otherLanes {
+		if other.lane == lane {
+			return other
 		}
 	}
-	side := newRelaySession(r.acceptor, r.peer, nil)
-	side.lane, side.service = lane, s.service
-	s.sides = append(s.sides, side)
-	return side
+	other := newRelaySession(r.acceptor, r.peer, nil)
+	other.lane, other.service = lane, s.service
+	s.otherLanes = append(s.otherLanes, other)
+	return other
 }

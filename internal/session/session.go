@@ -67,7 +67,7 @@ type Session struct {
 	relay  *relay
 
 	random      *entropy
-	conn        Carrier         // nil at a relay whose client is away
+	conn        Conn            // nil at a relay whose client is away
 	tunnel      *transport.Conn // conn, on LaneTunnel
 	association uint64          // names conn at both ends; zero before they agree
 	keys        keyring
@@ -76,9 +76,9 @@ type Session struct {
 	pong        pong
 	closed      bool
 
-	lane    Lane
-	service Service
-	sides   []*Session // a relay's other lanes
+	lane       Lane
+	service    Service
+	otherLanes []*Session // at a relay, those that the client has used
 
 	events []Event
 	stats  Stats
@@ -117,11 +117,10 @@ func (s *Session) Poll(now time.Duration, buf []byte) (int, Path) {
 	} else {
 		n, to = s.pollRelay(now, buf)
 	}
-	for i := 0; n == 0 && i < len(s.sides); i++ {
-		n, to = s.sides[i].Poll(now, buf)
+	for i := 0; n == 0 && i < len(s.otherLanes); i++ {
+		n, to = s.otherLanes[i].Poll(now, buf)
 	}
 	if n > 0 {
-		s.stats.SentDatagrams++
 		s.stats.SentBytes += uint64(n + to.headerBytes())
 	}
 	return n, to
@@ -165,7 +164,6 @@ func (s *Session) Receive(arrived time.Duration, datagram []byte, from Path, del
 		s.stats.Drops.Malformed++
 	}
 	if ok {
-		s.stats.ReceivedDatagrams++
 		s.stats.ReceivedBytes += uint64(len(datagram) + from.headerBytes())
 		s.stats.LastHeard = arrived
 	}
@@ -205,8 +203,11 @@ func (s *Session) receiveSealed(now time.Duration, datagram []byte, from Path, d
 	}
 	if kind == secure.TypeControl {
 		owner.receiveControl(now, plaintext, from)
-	} else if len(plaintext) > 0 && owner.conn.Receive(now, plaintext, deliver) != nil && owner.tunnel == nil {
-		s.stats.Drops.Malformed++ // a tunnel's transport counts its own
+	} else if len(plaintext) > 0 {
+		err := owner.conn.Receive(now, plaintext, deliver)
+		if err != nil && owner.tunnel == nil { // a tunnel's transport counts its own
+			s.stats.Drops.Malformed++
+		}
 	}
 	return true
 }
@@ -216,9 +217,9 @@ func (s *Session) findKey(id secure.KeyID) (*Session, *key) {
 	if key := s.keys.find(id); key != nil {
 		return s, key
 	}
-	for _, side := range s.sides {
-		if key := side.keys.find(id); key != nil {
-			return side, key
+	for _, other := range s.otherLanes {
+		if key := other.keys.find(id); key != nil {
+			return other, key
 		}
 	}
 	return nil, nil
@@ -237,8 +238,8 @@ func (s *Session) Deadline() time.Duration {
 	if s.client != nil {
 		deadline = min(deadline, s.clientDeadline())
 	}
-	for _, side := range s.sides {
-		deadline = min(deadline, side.Deadline())
+	for _, other := range s.otherLanes {
+		deadline = min(deadline, other.Deadline())
 	}
 	return deadline
 }
@@ -252,7 +253,7 @@ func (s *Session) Flows(now time.Duration, n int) []fairq.FlowStats {
 }
 
 // Close forgets the keys and frees the queues. At a relay it also removes the
-// peer from its Acceptor, so that the key and the route can be added again.
+// peer from its Acceptor, so that the key and the number can be added again.
 func (s *Session) Close() {
 	if s.closed {
 		return
@@ -261,10 +262,10 @@ func (s *Session) Close() {
 	s.keys = keyring{}
 	s.closeConn()
 	s.stats.State = Disconnected
-	for _, side := range s.sides {
-		side.closeConn()
+	for _, other := range s.otherLanes {
+		other.closeConn()
 	}
-	s.sides = nil
+	s.otherLanes = nil
 	if s.relay != nil {
 		s.relay.acceptor.remove(s.relay.peer)
 	} else {

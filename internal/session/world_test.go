@@ -88,7 +88,7 @@ func newWorld(t failer, options ...func(*world)) *world {
 		up: inbox{got: map[uint32]bool{}}, down: inbox{got: map[uint32]bool{}},
 	}
 	w.config = ClientConfig{PrivateKey: clientKey, RelayKey: secure.NewIdentity(relayKey).Public(), Endpoints: []netip.AddrPort{relayAddr}, Random: w.random}
-	w.peer = PeerConfig{PublicKey: secure.NewIdentity(clientKey).Public(), Route: 7, Sources: []netip.Prefix{netip.PrefixFrom(innerAddr, 32)}}
+	w.peer = PeerConfig{PublicKey: secure.NewIdentity(clientKey).Public(), Number: 7, Sources: []netip.Prefix{netip.PrefixFrom(innerAddr, 32)}}
 	for _, option := range options {
 		option(w)
 	}
@@ -103,8 +103,8 @@ func connected(t failer, options ...func(*world)) *world {
 	w := newWorld(t, options...)
 	w.run(5 * w.delay)
 	w.call(time.Second)
-	if w.client.State() != Connected || w.relay().State() != Connected {
-		t.Fatalf("the client is %v and the relay %v", w.client.State(), w.relay().State())
+	if w.client.stats.State != Connected || w.relay().stats.State != Connected {
+		t.Fatalf("the client is %v and the relay %v", w.client.stats.State, w.relay().stats.State)
 	}
 	w.events, w.up.worstGap, w.down.worstGap = nil, 0, 0
 	return w
@@ -163,8 +163,8 @@ func (w *world) arrive(f flight) {
 	if h == nil {
 		return
 	}
-	if route, ok := h.acceptor.Route(datagram); ok {
-		if route == w.peer.Route {
+	if number, ok := h.acceptor.Route(datagram); ok {
+		if number == w.peer.Number {
 			h.Receive(w.now, datagram, from, func(p []byte) { w.delivered(&w.up, p) })
 		}
 	} else if knock := h.acceptor.Screen(w.now, datagram, from); knock != nil {

@@ -3,7 +3,6 @@ package session
 import (
 	"errors"
 	"net/netip"
-	"slices"
 	"time"
 
 	"sprouttunnel/internal/congestion"
@@ -30,64 +29,6 @@ func (s State) String() string {
 	return [...]string{"disconnected", "connecting", "connected", "silent"}[s]
 }
 
-// An EventKind is a change that the session's owner may log or act on.
-type EventKind int
-
-// The kinds of event. A routine rekey is not one.
-const (
-	// EventConnected is a new association: the first, or one after a restart.
-	EventConnected EventKind = iota
-	// EventRoamed is a new address or port for the other end.
-	EventRoamed
-	// EventSilent is a relay that has not answered for some seconds.
-	EventSilent
-	// EventRecovered ends EventSilent.
-	EventRecovered
-	// EventExpired is the end of an association whose keys were not renewed.
-	EventExpired
-	// EventRefused is a relay that answered but will not serve; Err says why.
-	EventRefused
-	// EventRebind asks a client's owner for a new source port and a fresh
-	// look-up of the relay. It repeats for as long as there is no answer.
-	EventRebind
-)
-
-func (k EventKind) String() string {
-	return [...]string{"connected", "roamed", "silent", "recovered", "expired", "refused", "rebind"}[k]
-}
-
-// An Event is one change of state.
-type Event struct {
-	Kind EventKind
-	// Endpoint is the other end's address after the change.
-	Endpoint netip.AddrPort
-	// Err is a *Refusal or secure.ErrPresharedKey, for EventRefused.
-	Err error
-}
-
-// maxEvents bounds the events kept for an owner that does not read them.
-const maxEvents = 16
-
-func (s *Session) emit(e Event) {
-	if !e.Endpoint.IsValid() {
-		e.Endpoint = s.path.Remote
-	}
-	if len(s.events) == maxEvents {
-		s.NextEvent()
-	}
-	s.events = append(s.events, e)
-}
-
-// NextEvent takes the oldest unread event.
-func (s *Session) NextEvent() (Event, bool) {
-	if len(s.events) == 0 {
-		return Event{}, false
-	}
-	e := s.events[0]
-	s.events = slices.Delete(s.events, 0, 1)
-	return e, true
-}
-
 // Stats is a snapshot of a session. Counters run for its whole life, but those
 // in Transport, apart from its Drops, start again with each association.
 type Stats struct {
@@ -104,10 +45,9 @@ type Stats struct {
 	Handshakes, Associations, Roams uint64
 	// Bytes are those on the link, with IP and UDP headers. A relay's leave out
 	// the two handshake messages, which its Acceptor handles.
-	SentBytes, ReceivedBytes         uint64
-	SentDatagrams, ReceivedDatagrams uint64
-	Drops                            Drops
-	Transport                        transport.Stats
+	SentBytes, ReceivedBytes uint64
+	Drops                    Drops
+	Transport                transport.Stats
 }
 
 // Drops counts what the session discarded, by reason.
@@ -143,9 +83,6 @@ func sumDrops(a, b transport.Drops) transport.Drops {
 	a.Incomplete += b.Incomplete
 	return a
 }
-
-// State returns the session's state without the cost of Stats.
-func (s *Session) State() State { return s.stats.State }
 
 // Stats returns a snapshot.
 func (s *Session) Stats(now time.Duration) Stats {

@@ -1,0 +1,64 @@
+package session
+
+import (
+	"net/netip"
+	"slices"
+)
+
+// An EventKind is a change that the session's owner may log or act on.
+type EventKind int
+
+// The kinds of event. A routine rekey is not one.
+const (
+	// EventConnected is a new association: the first, or one after a restart.
+	EventConnected EventKind = iota
+	// EventRoamed is a new address or port for the other end.
+	EventRoamed
+	// EventSilent is a relay that has not answered for some seconds.
+	EventSilent
+	// EventRecovered ends EventSilent.
+	EventRecovered
+	// EventExpired is the end of an association whose keys were not renewed.
+	EventExpired
+	// EventRefused is a relay that answered but will not serve; Err says why.
+	EventRefused
+	// EventRebind asks a client's owner for a new source port and a fresh
+	// look-up of the relay. It repeats for as long as there is no answer.
+	EventRebind
+)
+
+func (k EventKind) String() string {
+	return [...]string{"connected", "roamed", "silent", "recovered", "expired", "refused", "rebind"}[k]
+}
+
+// An Event is one change of state.
+type Event struct {
+	Kind EventKind
+	// Endpoint is the other end's address after the change.
+	Endpoint netip.AddrPort
+	// Err is the cause of an EventRefused, such as a *Refusal or secure.ErrPresharedKey.
+	Err error
+}
+
+// maxEvents bounds the events kept for an owner that does not read them.
+const maxEvents = 16
+
+func (s *Session) emit(e Event) {
+	if !e.Endpoint.IsValid() {
+		e.Endpoint = s.path.Remote
+	}
+	if len(s.events) == maxEvents {
+		s.NextEvent()
+	}
+	s.events = append(s.events, e)
+}
+
+// NextEvent takes the oldest unread event.
+func (s *Session) NextEvent() (Event, bool) {
+	if len(s.events) == 0 {
+		return Event{}, false
+	}
+	e := s.events[0]
+	s.events = slices.Delete(s.events, 0, 1)
+	return e, true
+}

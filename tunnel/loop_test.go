@@ -1,0 +1,101 @@
+package tunnel
+
+import (
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"go.uber.org/zap"
+	"go.uber.org/zap/zaptest/observer"
+
+	"sprouttunnel/internal/congestion"
+)
+
+func TestScheduleMatchesAList(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	var s schedule
+	alarms := make([]alarm, 20)
+	want := slices.Repeat([]time.Duration{congestion.Never}, len(alarms))
+	for range 5000 {
+		i, at := random.IntN(len(alarms)), time.Duration(random.IntN(100))
+		switch random.IntN(4) {
+		case 0:
+			due := s.takeDue(at)
+			if (due != nil) != (slices.Min(want) <= at) {
+				t.Fatalf("at %d took %v of %v", at, due, want)
+			}
+			for j := range alarms {
+				if due == &alarms[j] {
+					want[j] = congestion.Never
+				}
+			}
+		case 1:
+			at = congestion.Never
+			fallthrough
+		default:
+			s.set(&alarms[i], at)
+			want[i] = at
+		}
+		if s.next() != slices.Min(want) {
+			t.Fatalf("next is %d, want the least of %v", s.next(), want)
+		}
+	}
+}
+
+func TestLogLimitSaysWhatItHid(t *testing.T) {
+	core, logs := observer.New(zap.InfoLevel)
+	var limit logLimit
+	for _, now := range []time.Duration{0, 1, 2, 3, 4, logPeriod} {
+		if log, ok := limit.admit(zap.New(core), now, 2); ok {
+			log.Info("line")
+		}
+	}
+	if lines := logs.All(); len(lines) != 3 || lines[2].ContextMap()["lines_suppressed"] != int64(3) {
+		t.Errorf("the lines are %+v", lines)
+	}
+}
+
+func TestWaiterWakesWhetherBusyOrNot(t *testing.T) {
+	d := newFakeDevice(nil)
+	defer d.Close()
+	w := must(newWaiter())
+	defer w.close()
+	w.watch(socketInput, d.hostFd)
+	w.watch(deviceInput, d.fd)
+	for _, gap := range []time.Duration{busyGap, 0} {
+		now := time.Hour
+		for range 2 * busyStreak {
+			now += gap
+			if w.wait(now, now+100*time.Microsecond) {
+				t.Fatal("input from nowhere")
+			}
+			now += gap
+			go d.inject([]byte{1})
+			eventually(t, "input", func() bool { return w.wait(now, congestion.Never) })
+			if !w.ready(deviceInput) || w.ready(wakeInput) || len(must(d.Read())) != 1 {
+				t.Fatalf("the wrong input is ready: %+v", w.fds)
+			}
+		}
+		if parked := gap == busyGap; w.bridged != parked {
+			t.Errorf("with waits %v apart, parked = %t", gap, w.bridged)
+		}
+	}
+}
+
+func TestOnlyAHeavyPeerOnALateSharedLoopIsShed(t *testing.T) {
+	var s shedder
+	var heavy, light usage
+	const now, late = time.Hour, time.Hour - overloadWait
+	s.charge(&heavy, now, overloadShare)
+	if s.sheds(&heavy, now, late) {
+		t.Error("shed a peer that has the loop to itself")
+	}
+	s.charge(&light, now, 1)
+	if !s.sheds(&heavy, now, late) {
+		t.Error("kept the heavy peer's datagram")
+	}
+	if s.sheds(&light, now, late) || s.sheds(&heavy, now, now) || s.sheds(&heavy, now+sharePeriod, late) {
+		t.Error("shed a light peer, a prompt datagram, or a peer with a new share")
+	}
+}
