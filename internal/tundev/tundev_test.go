@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
 	"testing"
 	"time"
 
@@ -24,16 +23,7 @@ var (
 	far  = netip.MustParseAddrPort("192.0.2.2:4000")
 )
 
-func TestMain(m *testing.M) {
-	if err := testbed.Enter(); err != nil {
-		fmt.Println("cannot run the namespace tests:", err)
-		if os.Getenv("CI") == "true" {
-			os.Exit(1)
-		}
-		return
-	}
-	m.Run()
-}
+func TestMain(m *testing.M) { testbed.RunTests(m.Run) }
 
 func check(t *testing.T, err error) {
 	t.Helper()

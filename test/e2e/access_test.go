@@ -3,7 +3,6 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -12,10 +11,6 @@ import (
 	"sprouttunnel/internal/lab/testbed"
 	"sprouttunnel/internal/secure"
 )
-
-func (m *machine) freshKey() string {
-	return strconv.Quote(strings.TrimSpace(m.sprouttunnel("genkey")))
-}
 
 func TestWrongKeyGetsSilence(t *testing.T) {
 	t.Parallel()

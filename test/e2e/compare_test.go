@@ -3,7 +3,6 @@ package e2e
 import (
 	"encoding/json"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -13,9 +12,8 @@ import (
 
 func TestCompareRunsTheTunnelAndItsRivalsOnTheKernel(t *testing.T) {
 	t.Parallel()
-	must(t, dependOnSource())
 	page := filepath.Join(t.TempDir(), "page.html")
-	cmd := exec.CommandContext(within(t, 2*patience), binary, "compare", "2", "--real", "--controller", "sprout:latency",
+	cmd := labCommand(t, "compare", "2", "--real", "--controller", "sprout:latency",
 		"--reference", "cubic,cubic-codel", "--warmup", "0s", "-t", "3s", "--jobs", "3", "--json", "--html", page)
 	var complaints strings.Builder
 	cmd.Stderr = &complaints

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -17,11 +16,20 @@ import (
 
 func TestDemoComparesTheTwoRuns(t *testing.T) {
 	t.Parallel()
-	out, err := exec.CommandContext(within(t, 2*patience), binary,
-		"demo", "--json", "--down", "3", "--up", "3", "--warmup", "2s", "--duration", "3s").Output()
+	out, err := labCommand(t, "demo", "--json", "--down", "3", "--up", "3", "--warmup", "2s", "--duration", "3s").Output()
 	must(t, err)
 	var result struct{ Direct, Tunnel testbed.Result }
 	must(t, json.Unmarshal(out, &result))
+	// The types above would follow a renamed field, which users' programs would not.
+	var named struct {
+		Version        int
+		Direct, Tunnel map[string]map[string]any
+	}
+	must(t, json.Unmarshal(out, &named))
+	if named.Version != 1 || named.Direct["down"]["bulk_mbps"] == nil || named.Tunnel["up"]["call_p95_ms"] == nil ||
+		named.Tunnel["client"]["cpu_cores"] == nil || named.Tunnel["relay"]["peak_mib"] == nil {
+		t.Errorf("a released field is missing:\n%s", out)
+	}
 	direct, tunnel := result.Direct.Down, result.Tunnel.Down
 	if direct.BulkMbps == 0 || tunnel.BulkMbps == 0 || tunnel.CallMbps == 0 || result.Tunnel.Client.PeakMiB == 0 {
 		t.Errorf("a load or a daemon did not run:\n%s", out)
@@ -41,7 +49,7 @@ func TestDemoRefusesBadFlags(t *testing.T) {
 		"--queue=red":          "codel",
 		"--controller=reno":    "sprout-classic",
 	} {
-		out, err := exec.CommandContext(within(t, patience), binary, "demo", flag).CombinedOutput()
+		out, err := labCommand(t, "demo", flag).CombinedOutput()
 		if err == nil || !strings.Contains(string(out), want) || strings.Contains(string(out), "Measuring") {
 			t.Errorf("%s: got %v and %q, want an early error with %q", flag, err, out, want)
 		}
@@ -54,7 +62,7 @@ func TestDemoLeavesNothingBehind(t *testing.T) {
 		t.Run(signal.String(), func(t *testing.T) {
 			t.Parallel()
 			dir := t.TempDir()
-			demo := exec.CommandContext(within(t, 2*patience), binary, "demo", "--down=1", "--up=1")
+			demo := labCommand(t, "demo", "--down=1", "--up=1")
 			demo.Dir, demo.Env = dir, append(os.Environ(), "TMPDIR="+dir, "HOME="+dir)
 			progress, err := demo.StderrPipe()
 			must(t, err)

@@ -2,10 +2,15 @@ package e2e
 
 import (
 	"net/netip"
+	"os"
 	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/google/nftables"
+	"github.com/vishvananda/netlink"
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/lab/testbed"
@@ -18,7 +23,7 @@ type machine struct {
 	t *testing.T
 	// env is added to the environment of the daemon.
 	env []string
-	// daemon is the latest that start started.
+	// daemon is the latest that launch started.
 	daemon *testbed.Process
 	former []*testbed.Process
 }
@@ -42,6 +47,28 @@ func (m *machine) defaultRoutes(nextHop4, nextHop6 string) {
 	m.t.Helper()
 	must(m.t, m.Route("0.0.0.0/0", nextHop4))
 	must(m.t, m.Route("::/0", nextHop6))
+}
+
+// dropDefaultRoute removes the main table's default route of one family.
+func (m *machine) dropDefaultRoute(family int) {
+	m.t.Helper()
+	routes, err := m.Netlink.RouteList(nil, family)
+	must(m.t, err)
+	for _, route := range routes {
+		if bits, _ := route.Dst.Mask.Size(); bits == 0 {
+			must(m.t, m.Netlink.RouteDel(&netlink.Route{Dst: route.Dst, LinkIndex: route.LinkIndex, Scope: route.Scope}))
+		}
+	}
+}
+
+// changeNftables runs one transaction.
+func (m *machine) changeNftables(change func(*nftables.Conn)) {
+	m.t.Helper()
+	must(m.t, m.Do(func() error {
+		conn := new(nftables.Conn)
+		change(conn)
+		return conn.Flush()
+	}))
 }
 
 // launch starts the daemon and does not wait for it.
@@ -91,6 +118,20 @@ func (m *machine) sprouttunnel(args ...string) string {
 	return out
 }
 
+// attempt runs a command that may fail, and returns all that it printed.
+func (m *machine) attempt(args ...string) (output string, succeeded bool) {
+	m.t.Helper()
+	p, err := m.StartWithEnv(m.env, binary, args...)
+	must(m.t, err)
+	err = p.Wait(within(m.t, patience))
+	return p.Output() + p.Log(), err == nil
+}
+
+// freshKey returns a new key, written as TOML.
+func (m *machine) freshKey() string {
+	return strconv.Quote(strings.TrimSpace(m.sprouttunnel("genkey")))
+}
+
 func (m *machine) status() status.Snapshot {
 	m.t.Helper()
 	snapshot, err := m.fetchStatus()
@@ -134,6 +175,18 @@ func (m *machine) write(path, text string) {
 	must(m.t, m.WriteFile(path, []byte(text)))
 }
 
+// replaceFile writes a file by renaming, as network managers do.
+func (m *machine) replaceFile(path, text string) {
+	m.t.Helper()
+	m.write(path+".new", text)
+	must(m.t, m.Do(func() error { return os.Rename(path+".new", path) }))
+}
+
+func (m *machine) sysctlValue(name string) string {
+	m.t.Helper()
+	return strings.TrimSpace(m.read("/proc/sys/" + name))
+}
+
 // config is the machine's file, parsed.
 func (m *machine) config() (c *config.Config) {
 	m.t.Helper()
@@ -157,6 +210,12 @@ func (m *machine) set(key, value string) {
 		}
 	}
 	m.write(config.DefaultPath, line+"\n"+text)
+}
+
+// setExpert adds a key of the [client] table that generated files do not mention.
+func (m *machine) setExpert(key, value string) {
+	m.t.Helper()
+	m.write(config.DefaultPath, strings.Replace(m.read(config.DefaultPath), "[client]\n", "[client]\n"+key+" = "+value+"\n", 1))
 }
 
 // inner returns the machine's tunnel addresses.
@@ -189,10 +248,4 @@ func (m *machine) cannotReach(addresses ...netip.Addr) {
 			m.t.Errorf("%s reaches %s", m.Name, address)
 		}
 	}
-}
-
-// setExpert adds a key of the [client] table that generated files do not mention.
-func (m *machine) setExpert(key, value string) {
-	m.t.Helper()
-	m.write(config.DefaultPath, strings.Replace(m.read(config.DefaultPath), "[client]\n", "[client]\n"+key+" = "+value+"\n", 1))
 }

@@ -33,38 +33,33 @@ const (
 var binary = os.Getenv("SPROUTTUNNEL_BINARY")
 
 func TestMain(m *testing.M) {
-	if err := testbed.Enter(); err != nil {
-		fmt.Println("cannot run the namespace tests:", err)
-		if os.Getenv("CI") == "true" {
-			os.Exit(1)
+	testbed.RunTests(func() int {
+		status, err := run(m)
+		if err != nil {
+			fmt.Println(err)
 		}
-		return
-	}
-	if err := run(m); err != nil {
-		fmt.Println(err)
-		os.Exit(1)
-	}
+		return status
+	})
 }
 
-func run(m *testing.M) error {
+func run(m *testing.M) (status int, err error) {
 	if err := flag.Set("test.parallel", parallelism); err != nil { // The command line overrides it.
-		return err
+		return 1, err
 	}
 	if binary == "" {
 		dir, err := os.MkdirTemp("", "sprouttunnel-e2e")
 		if err != nil {
-			return err
+			return 1, err
 		}
 		defer os.RemoveAll(dir)
 		binary = filepath.Join(dir, "sprouttunnel")
 		build := exec.Command("go", "build", "-buildvcs=false", "-o", binary, repository+"/cmd/sprouttunnel")
 		build.Env = append(os.Environ(), "CGO_ENABLED=0")
 		if out, err := build.CombinedOutput(); err != nil {
-			return fmt.Errorf("building the binary: %w\n%s", err, out)
+			return 1, fmt.Errorf("building the binary: %w\n%s", err, out)
 		}
 	}
-	m.Run()
-	return nil
+	return m.Run(), nil
 }
 
 // dependOnSource looks at every source file. The go command reuses a test's
@@ -78,6 +73,13 @@ var dependOnSource = sync.OnceValue(func() error {
 		return nil // Opening each directory records its files' sizes and times.
 	})
 })
+
+// labCommand runs the binary outside any world, for a command that builds its own.
+func labCommand(t *testing.T, args ...string) *exec.Cmd {
+	t.Helper()
+	must(t, dependOnSource())
+	return exec.CommandContext(within(t, 2*patience), binary, args...)
+}
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -99,6 +101,15 @@ func eventually(t *testing.T, what string, holds func() bool) {
 	for deadline := time.Now().Add(patience); !holds(); time.Sleep(20 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("waited %v in vain: %s", patience, what)
+		}
+	}
+}
+
+func saysAll(t *testing.T, text string, wants ...string) {
+	t.Helper()
+	for _, want := range wants {
+		if !strings.Contains(text, want) {
+			t.Errorf("%q is missing from:\n%s", want, text)
 		}
 	}
 }

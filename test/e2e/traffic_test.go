@@ -3,10 +3,8 @@ package e2e
 import (
 	"bytes"
 	"encoding/json"
-	"net"
 	"net/netip"
 	"strings"
-	"sync/atomic"
 	"testing"
 
 	"sprouttunnel/internal/congestion"
@@ -151,19 +149,4 @@ func TestECNMarksARealTCPFlow(t *testing.T) {
 			}
 		})
 	}
-}
-
-// listen counts the bytes that arrive at a socket, until it is closed.
-func listen(conn *net.UDPConn) *atomic.Int64 {
-	var total atomic.Int64
-	go func() {
-		for buf := make([]byte, 1<<16); ; {
-			n, err := conn.Read(buf)
-			if err != nil {
-				return
-			}
-			total.Add(int64(max(n, 1))) // An empty datagram counts too.
-		}
-	}()
-	return &total
 }

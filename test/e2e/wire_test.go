@@ -2,6 +2,7 @@ package e2e
 
 import (
 	byteorder "encoding/binary"
+	"net"
 	"net/netip"
 	"sync"
 	"sync/atomic"
@@ -103,4 +104,19 @@ func (r *recording) all() [][]byte {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.payloads
+}
+
+// listen counts the bytes that arrive at a socket, until it is closed.
+func listen(conn *net.UDPConn) *atomic.Int64 {
+	var total atomic.Int64
+	go func() {
+		for buf := make([]byte, 1<<16); ; {
+			n, err := conn.Read(buf)
+			if err != nil {
+				return
+			}
+			total.Add(int64(max(n, 1))) // An empty datagram counts too.
+		}
+	}()
+	return &total
 }

@@ -12,9 +12,10 @@ import (
 )
 
 var (
-	laptop4, laptop6 = netip.MustParseAddr("192.168.43.2"), netip.MustParseAddr("2001:db8:43::2")
-	relay4, relay6   = netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("2001:db8:1::1")
-	server4, server6 = netip.MustParseAddr("198.51.100.2"), netip.MustParseAddr("2001:db8:2::2")
+	laptop4, laptop6   = netip.MustParseAddr("192.168.43.2"), netip.MustParseAddr("2001:db8:43::2")
+	hotspot4, hotspot6 = netip.MustParseAddr("192.168.43.1"), netip.MustParseAddr("2001:db8:43::1")
+	relay4, relay6     = netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("2001:db8:1::1")
+	server4, server6   = netip.MustParseAddr("198.51.100.2"), netip.MustParseAddr("2001:db8:2::2")
 )
 
 // A world is four hosts:

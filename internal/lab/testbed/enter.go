@@ -38,6 +38,19 @@ func Enter() error {
 	return fmt.Errorf("this machine does not let you make a private network (%w): run the same command with sudo", err)
 }
 
+// RunTests is the TestMain of a package whose every test builds hosts. Where
+// that is forbidden it says why and runs none, which is a failure only in CI.
+func RunTests(run func() (status int)) {
+	if err := Enter(); err != nil {
+		fmt.Println("cannot run the namespace tests:", err)
+		if os.Getenv("CI") == "true" {
+			os.Exit(1)
+		}
+		return
+	}
+	os.Exit(run())
+}
+
 // probe tries what a testbed needs, since security modules can refuse it
 // whatever the capabilities say.
 func probe() error {

@@ -15,6 +15,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 
@@ -194,8 +195,8 @@ func (h *Host) Close() {
 		close(h.closed)
 		h.mu.Lock()
 		defer h.mu.Unlock()
-		for i := len(h.cleanups) - 1; i >= 0; i-- {
-			h.cleanups[i]()
+		for _, cleanup := range slices.Backward(h.cleanups) {
+			cleanup()
 		}
 	})
 }

@@ -2,15 +2,28 @@ package testbed
 
 import (
 	"context"
-	"sync"
+	"net/netip"
 	"time"
-
-	"sprouttunnel/internal/lab/measure"
 )
 
 // A Load starts some traffic of a measurement. It returns a function that ends
 // the traffic and says whether it broke. The context bounds only the starting.
 type Load func(ctx context.Context, s *Stage) (stop func() error, err error)
+
+// A Route is the way that a load takes: the client reaches the server at Address.
+type Route struct {
+	Client, Server *Host
+	Address        netip.Addr
+}
+
+// Direction says which way data flows.
+type Direction int
+
+// Down is towards the client, and Up is from it.
+const (
+	Down Direction = iota
+	Up
+)
 
 // A Stage is where loads run and report.
 type Stage struct {
@@ -72,46 +85,4 @@ func (s *Stage) flood(ctx context.Context, d Direction) (func() error, error) {
 		return nil, err
 	}
 	return func() error { stream.Stop(); return nil }, nil
-}
-
-// A Gauge feeds a meter from any goroutine. A nil Gauge records nothing.
-type Gauge struct {
-	start time.Time
-
-	mu     sync.Mutex
-	meter  *measure.Meter
-	latest time.Duration
-}
-
-// Sent records that a packet left.
-func (g *Gauge) Sent(at time.Time) {
-	if g == nil {
-		return
-	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.meter.Sent(at.Sub(g.start))
-}
-
-// Arrived records that a packet came.
-func (g *Gauge) Arrived(sent, arrived time.Time, bytes int) {
-	if g == nil {
-		return
-	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	// Two goroutines may reach the lock out of order, which a meter forbids.
-	g.latest = max(g.latest, arrived.Sub(g.start))
-	g.meter.Arrived(sent.Sub(g.start), g.latest, bytes)
-}
-
-// Count records bytes that have just come and have no sending time.
-func (g *Gauge) Count(bytes int) {
-	if g == nil {
-		return
-	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.latest = time.Since(g.start)
-	g.meter.Count(g.latest, bytes)
 }

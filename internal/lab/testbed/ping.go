@@ -3,8 +3,8 @@ package testbed
 import (
 	"bytes"
 	"context"
-	"crypto/rand"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"time"
@@ -34,8 +34,10 @@ func (h *Host) Ping(ctx context.Context, to netip.Addr, size int) error {
 	defer func() { _ = conn.Close() }()
 
 	payload := make([]byte, size)
-	_, _ = rand.Read(payload) // It cannot fail.
-	id := conntrackID()
+	for i := range payload {
+		payload[i] = byte(rand.Uint32())
+	}
+	id := rand.IntN(1 << 16) // NAT then sees each Ping as a new flow.
 	packet, err := (&icmp.Message{Type: request, Body: &icmp.Echo{ID: id, Data: payload}}).Marshal(nil)
 	if err != nil {
 		return err
@@ -51,13 +53,6 @@ func (h *Host) Ping(ctx context.Context, to netip.Addr, size int) error {
 		return fmt.Errorf("%s cannot ping %s: %w", h.Name, to, sendErr)
 	}
 	return fmt.Errorf("%s has no reply from %s: %w", h.Name, to, context.Cause(ctx))
-}
-
-// conntrackID picks an echo identifier, so that NAT sees each Ping as a new flow.
-func conntrackID() int {
-	var b [2]byte
-	_, _ = rand.Read(b[:]) // It cannot fail.
-	return int(b[0])<<8 | int(b[1])
 }
 
 func awaitEcho(conn *net.IPConn, reply icmp.Type, payload []byte) bool {

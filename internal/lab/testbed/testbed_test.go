@@ -3,7 +3,6 @@ package testbed_test
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/netip"
 	"os"
 	"strings"
@@ -15,16 +14,7 @@ import (
 	"sprouttunnel/internal/lab/trace"
 )
 
-func TestMain(m *testing.M) {
-	if err := testbed.Enter(); err != nil {
-		fmt.Println("cannot run the namespace tests:", err)
-		if os.Getenv("CI") == "true" {
-			os.Exit(1)
-		}
-		return
-	}
-	m.Run()
-}
+func TestMain(m *testing.M) { testbed.RunTests(m.Run) }
 
 func must(t *testing.T, err error) {
 	t.Helper()

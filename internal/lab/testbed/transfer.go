@@ -13,21 +13,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A Route is the way that a load takes: the client reaches the server at Address.
-type Route struct {
-	Client, Server *Host
-	Address        netip.Addr
-}
-
-// Direction says which way data flows.
-type Direction int
-
-// Down is towards the client, and Up is from it.
-const (
-	Down Direction = iota
-	Up
-)
-
 // patternLength is prime, so a piece of the stream that is lost, repeated or
 // moved does not match by chance.
 const patternLength = 131071

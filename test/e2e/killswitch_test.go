@@ -62,17 +62,9 @@ func TestNothingLeaksWhileTheClientRestarts(t *testing.T) {
 	sender, err := w.laptop.ListenUDP(netip.AddrPortFrom(netip.IPv4Unspecified(), 0))
 	must(t, err)
 	defer sender.Close()
-	stop := make(chan struct{})
 	go func() {
-		for {
-			select {
-			case <-stop:
-				return
-			case <-t.Context().Done():
-				return
-			case <-time.After(time.Millisecond):
-				_, _ = sender.WriteToUDPAddrPort([]byte{1}, target)
-			}
+		for ; t.Context().Err() == nil; time.Sleep(time.Millisecond) {
+			_, _ = sender.WriteToUDPAddrPort([]byte{1}, target)
 		}
 	}()
 	sources := make(chan map[netip.Addr]int, 1)
@@ -94,7 +86,6 @@ func TestNothingLeaksWhileTheClientRestarts(t *testing.T) {
 	w.laptop.start()
 	w.laptop.isSeenAs(witness4, relay4)
 	w.laptop.reaches(server4, server4, server4)
-	close(stop)
 	must(t, watcher.Close())
 	if seen := <-sources; seen[laptop4] > 0 || seen[relay4] == 0 {
 		t.Errorf("datagrams by source: %v; want all from %s", seen, relay4)

@@ -167,31 +167,6 @@ func TestDeletedSettingsComeBack(t *testing.T) {
 	w.laptop.isSeenAs(witness4, relay4)
 }
 
-func TestCrashesLeaveNothingAfterTheNextRun(t *testing.T) {
-	w := newWorld(t)
-	must(t, w.relay.Sysctl("net/ipv4/conf/eth0/forwarding", "1"))
-	must(t, w.relay.Sysctl("net/ipv4/conf/all/accept_redirects", "0"))
-	w.configure()
-	before := map[*machine][]string{w.laptop: w.laptop.state(), w.relay: w.relay.state()}
-	w.connect()
-	for m := range before {
-		m.daemon.Kill()
-	}
-	w.connect()
-	for m, state := range before {
-		m.stop()
-		m.isAsFound(state)
-	}
-
-	w.connect()
-	for m, state := range before {
-		saysAll(t, m.sprouttunnel("unblock"), "Nothing to undo") // It leaves a running daemon alone.
-		m.daemon.Kill()
-		saysAll(t, m.sprouttunnel("unblock"), "Restored")
-		m.isAsFound(state)
-	}
-}
-
 func TestMovingToAnotherNetworkIsNoticed(t *testing.T) {
 	w := connectedWorld(t)
 	w.server.mirror(mirrorPort)

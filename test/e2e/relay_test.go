@@ -224,22 +224,6 @@ func acceptTunnel(side expr.MetaKey) []expr.Any {
 	return []expr.Any{&expr.Meta{Key: side, Register: 1}, &expr.Cmp{Register: 1, Data: []byte("sprout0\x00")}, &expr.Verdict{Kind: expr.VerdictAccept}}
 }
 
-func TestDoctorWarnsOfFirewallsOnTheWayInAndOut(t *testing.T) {
-	w := newWorld(t)
-	w.addResolvers()
-	w.configure()
-	for m, hook := range map[*machine]*nftables.ChainHook{w.relay: nftables.ChainHookInput, w.laptop: nftables.ChainHookOutput} {
-		m.changeNftables(func(conn *nftables.Conn) {
-			conn.AddChain(&nftables.Chain{
-				Table: conn.AddTable(&nftables.Table{Family: nftables.TableFamilyINet, Name: "mine"}), Name: "strict",
-				Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: nftables.ChainPriorityFilter, Policy: new(nftables.ChainPolicyDrop),
-			})
-		})
-	}
-	saysAll(t, w.relay.doctorFinds(true), "strict udp dport 51900 accept", "clients' DNS queries", "strict iifname sprout0 accept")
-	saysAll(t, w.laptop.doctorFinds(true), "outgoing traffic", "strict oifname sprout0 accept")
-}
-
 // hearsStrayReply reports whether an echo reply that nobody asked for, which
 // connection tracking calls invalid, gets from one machine to another.
 func hearsStrayReply(t *testing.T, from, to *machine, address netip.Addr) bool {
