@@ -57,6 +57,7 @@ func ask(t *testing.T, conn net.Conn, query []byte) dnsmessage.Message {
 	return reply
 }
 
+// awaitDrop takes a reason spelled out, since status and the metrics publish it.
 func awaitDrop(t *testing.T, p *Proxy, reason string) {
 	t.Helper()
 	for deadline := time.Now().Add(patience); p.Drops()[reason] == 0; time.Sleep(time.Millisecond) {
@@ -128,7 +129,7 @@ func TestAFailingServerGivesWayToTheNext(t *testing.T) {
 	if reply := ask(t, dial(t, p, "udp", client), dnstest.Query(1, "a.test")); reply.RCode != dnsmessage.RCodeServerFailure {
 		t.Errorf("with no server, got %+v", reply)
 	}
-	awaitDrop(t, p, dropUpstream)
+	awaitDrop(t, p, "dns_upstream_failed")
 }
 
 func TestOnlyClientsLookupsReachTheServer(t *testing.T) {
@@ -136,14 +137,14 @@ func TestOnlyClientsLookupsReachTheServer(t *testing.T) {
 	p := start(t, address)
 	_, err := dial(t, p, "udp", stranger).Write(dnstest.Query(1, "a.test"))
 	must(t, err)
-	awaitDrop(t, p, dropStranger)
+	awaitDrop(t, p, "dns_not_a_client")
 	if _, err := dnstest.Exchange(dial(t, p, "tcp", stranger), dnstest.Query(1, "a.test")); err == nil {
 		t.Error("a stranger was answered over TCP")
 	}
 	conn := dial(t, p, "udp", client)
 	_, err = conn.Write([]byte("junk"))
 	must(t, err)
-	awaitDrop(t, p, dropMalformed)
+	awaitDrop(t, p, "dns_malformed")
 
 	update, transfer := dnstest.Query(1, "a.test"), dnstest.Query(1, "a.test")
 	update[2] |= 5 << 3
@@ -165,7 +166,7 @@ func TestOneClientCannotTakeEveryPlace(t *testing.T) {
 	for range maxConnectionsPerClient + 1 {
 		dial(t, p, "tcp", client)
 	}
-	awaitDrop(t, p, dropBusy)
+	awaitDrop(t, p, "dns_busy")
 	ask(t, dial(t, p, "tcp", otherClient), dnstest.Query(1, "a.test"))
 
 	q := newQuota(3, 2)
@@ -186,7 +187,7 @@ func TestAClientsAddressesShareItsPlaces(t *testing.T) {
 		dial(t, p, "tcp", client)
 	}
 	dial(t, p, "tcp", otherClient)
-	awaitDrop(t, p, dropBusy)
+	awaitDrop(t, p, "dns_busy")
 }
 
 func FuzzQuery(f *testing.F) {
