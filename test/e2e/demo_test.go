@@ -47,6 +47,7 @@ func TestDemoRefusesBadFlags(t *testing.T) {
 		"--duration=0s":        "--duration",
 		"--loss=5":             "5%",
 		"--queue=red":          "codel",
+		"--controller=aimd":    "only in the simulator: use one of sprout",
 		"--controller=reno":    "sprout-classic",
 	} {
 		out, err := labCommand(t, "demo", flag).CombinedOutput()

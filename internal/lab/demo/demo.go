@@ -9,6 +9,8 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
+	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -129,11 +131,15 @@ func (o Options) tunnel() (testbed.Via, error) {
 	if err := (congestion.Settings{Controller: o.Controller, Profile: o.Profile}).Validate(); err != nil {
 		return nil, err
 	}
+	controller := cmp.Or(o.Controller, congestion.Default)
+	if usable := congestion.Names(false); !slices.Contains(usable, controller) {
+		return nil, fmt.Errorf("controller %q runs only in the simulator: use one of %s", controller, strings.Join(usable, ", "))
+	}
 	self, err := os.Executable()
 	if err != nil {
 		return nil, fmt.Errorf("finding this program, to run it as the tunnel: %w", err)
 	}
-	args := []string{"--controller", cmp.Or(o.Controller, congestion.Default)}
+	args := []string{"--controller", controller}
 	if o.Profile != "" {
 		args = append(args, "--profile", o.Profile)
 	}
