@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -37,6 +38,13 @@ func TestTCPSurvives(t *testing.T) {
 		"SIGKILL of the relay, and what the unit runs after it": func(w *world) {
 			w.relay.daemon.Kill()
 			w.relay.sprouttunnel("unblock", "--keep-kill-switch")
+			w.relay.start()
+		},
+		"a restart of the relay, as the unit does it": func(w *world) {
+			must(w.t, w.relay.daemon.Signal(syscall.SIGQUIT))
+			must(w.t, w.relay.daemon.Wait(within(w.t, patience)))
+			w.relay.sprouttunnel("unblock", "--keep-kill-switch")
+			w.laptop.cannotReach(server4) // The server sends again in this time.
 			w.relay.start()
 		},
 		"a restart of the client": func(w *world) { w.laptop.stop(); w.laptop.start() },
