@@ -24,9 +24,9 @@ type client struct {
 	lost      bool
 }
 
-func (c *client) Open(_ time.Duration, lane session.Lane, overhead int) session.Carrier {
+func (c *client) Open(_ time.Duration, lane session.Lane, overhead int) session.Conn {
 	c.overhead[lane] = overhead
-	return carrier{role: c, end: &c.end, lane: lane}
+	return conn{role: c, end: &c.end, lane: lane}
 }
 
 // closed means that the relay has restarted, or the keys have expired.
@@ -45,12 +45,32 @@ func (c *client) stop(now time.Duration, why Ending) {
 	}
 }
 
+// unspent is the part of the cap that is neither used nor promised.
+func (c *client) unspent() int64 {
+	return c.config.MaxData - reserve - c.out.sent - c.granted - c.reports
+}
+
 // affords stops the recording unless that many more bytes fit under the cap.
 func (c *client) affords(now time.Duration, bytes int64) bool {
-	if c.out.sent+c.granted+c.reports+bytes > c.config.MaxData-reserve {
+	if bytes > c.unspent() {
 		c.stop(now, DataCap)
 	}
 	return c.ending == NotEnded
+}
+
+// grant gives the relay the credit that it asks for, of which appetite is yet to
+// be sent. While the cap is far off it adds enough to outlast the longestSilence,
+// as no more can reach the relay while the uplink stalls.
+func (c *client) grant(now time.Duration, asked, appetite int64) {
+	const spareAppetites, spareShareOfCap = 3, 4
+	more := asked - c.granted
+	if !c.affords(now, more) {
+		return
+	}
+	more += max(0, min(spareAppetites*appetite, (c.unspent()-more)/spareShareOfCap))
+	if more > 0 {
+		c.granted, c.news = c.granted+more, true
+	}
 }
 
 func (c *client) receive(now time.Duration, lane session.Lane, m message, plaintext int) {
@@ -62,9 +82,7 @@ func (c *client) receive(now time.Duration, lane session.Lane, m message, plaint
 	if m.flags&flagLoad == 0 {
 		c.reports += int64(plaintext + c.overhead[lane])
 	}
-	if more := m.credit - c.granted; more > 0 && c.affords(now, more) {
-		c.granted, c.news = m.credit, true
-	}
+	c.grant(now, m.credit, m.credit-m.mark.sent)
 	if known := int64(len(c.upLog)) - m.logOffset; known >= 0 && known < int64(len(m.log)) {
 		c.upLog, c.news = append(c.upLog, m.log[known:]...), true
 		c.up.advance(c.upLog)

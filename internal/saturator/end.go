@@ -73,7 +73,7 @@ func (e *end) compose(now time.Duration, lane session.Lane, load bool) (m messag
 
 func (e *end) hear(now time.Duration, lane session.Lane, m *message, plaintext int) {
 	e.heardAt = now
-	e.out.hear(m.report)
+	e.out.hear(now-e.start, m.report)
 	switch size := plaintext + e.overhead[lane]; {
 	case lane != session.LaneRecord:
 	case m.flags&flagLoad != 0:
@@ -92,16 +92,16 @@ type role interface {
 	closed(lane session.Lane)
 }
 
-// A carrier joins one lane of a session to a role.
-type carrier struct {
+// A conn joins one lane of a session to a role.
+type conn struct {
 	role role
 	end  *end
 	lane session.Lane
 }
 
-func (c carrier) Poll(now time.Duration, buf []byte) int { return c.role.poll(now, c.lane, buf) }
+func (c conn) Poll(now time.Duration, buf []byte) int { return c.role.poll(now, c.lane, buf) }
 
-func (c carrier) Receive(arrived time.Duration, plaintext []byte, _ func([]byte)) error {
+func (c conn) Receive(arrived time.Duration, plaintext []byte, _ func([]byte)) error {
 	m, err := parse(plaintext)
 	if err == nil {
 		c.role.receive(arrived, c.lane, m, len(plaintext))
@@ -109,12 +109,12 @@ func (c carrier) Receive(arrived time.Duration, plaintext []byte, _ func([]byte)
 	return err
 }
 
-func (c carrier) Deadline() time.Duration { return c.role.deadline(c.lane) }
+func (c conn) Deadline() time.Duration { return c.role.deadline(c.lane) }
 
-func (c carrier) ResetPath(_ time.Duration, overhead int) { c.end.overhead[c.lane] = overhead }
+func (c conn) ResetPath(_ time.Duration, overhead int) { c.end.overhead[c.lane] = overhead }
 
 // AwaitingReply is false, as seconds of delay are the purpose here and no cause
 // for a handshake.
-func (carrier) AwaitingReply() bool { return false }
+func (conn) AwaitingReply() bool { return false }
 
-func (c carrier) Close() { c.role.closed(c.lane) }
+func (c conn) Close() { c.role.closed(c.lane) }

@@ -21,14 +21,15 @@ const (
 
 const (
 	// reserve is the part of the data cap kept for handshakes and for the reports
-	// of the last drainTimeout, at their largest.
+	// that follow the stop, at their largest.
 	reserve = 1_000_000
 	// creditMargin carries the relay through its first round trips.
 	creditMargin = 64 * fullSize
 	// connectTimeout allows several handshakes on a slow link.
 	connectTimeout = 10 * time.Second
-	// drainTimeout bounds the wait for the end of the uplink's log.
-	drainTimeout = 10 * time.Second
+	// drainTimeout bounds the wait for the end of the uplink's log. On one link the
+	// log is behind the downlink's backlog, and gets longDrainTimeout unless interrupted.
+	drainTimeout, longDrainTimeout = 10 * time.Second, time.Minute
 	// giveUpAfter is a silence longer than most railway tunnels, and about what
 	// the session's keys can outlast.
 	giveUpAfter = 2 * time.Minute
@@ -80,6 +81,7 @@ type Recorder struct {
 	sessions []*session.Session // that of LaneRecord, then of LaneFeedback
 	created  time.Duration
 	err      error
+	hurried  bool
 	done     bool
 }
 
@@ -126,7 +128,7 @@ func (r *Recorder) Receive(arrived time.Duration, lane session.Lane, datagram []
 func (r *Recorder) Deadline() time.Duration {
 	deadline := r.created + connectTimeout
 	if c := &r.client; c.ending != NotEnded {
-		deadline = c.stoppedAt + drainTimeout
+		deadline = r.drainEnd()
 	} else if c.running() {
 		deadline = min(c.endsAt(), c.heardAt+giveUpAfter)
 	}
@@ -139,7 +141,15 @@ func (r *Recorder) Deadline() time.Duration {
 // Interrupt stops the load. The recording is Done once its last logs are in.
 func (r *Recorder) Interrupt(now time.Duration) {
 	r.client.stop(now, Interrupted)
+	r.hurried = true
 	r.done = r.done || !r.client.running()
+}
+
+func (r *Recorder) drainEnd() time.Duration {
+	if r.hurried || r.client.twoLinks {
+		return r.client.stoppedAt + drainTimeout
+	}
+	return r.client.stoppedAt + longDrainTimeout
 }
 
 // Done reports that the Result is final.
@@ -156,7 +166,7 @@ func (r *Recorder) advance(now time.Duration) {
 		c.stop(now, RelayLost)
 		r.done = true
 	case c.ending != NotEnded:
-		r.done = c.logged() >= c.stoppedAt-c.start || now >= c.stoppedAt+drainTimeout
+		r.done = c.logged() >= c.stoppedAt-c.start || now >= r.drainEnd()
 	case now >= c.endsAt():
 		c.stop(c.endsAt(), TimeUp)
 	}

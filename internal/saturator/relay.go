@@ -12,8 +12,6 @@ const (
 	// maxUnfetched bounds a relay's memory for one recording. It is about three
 	// minutes of log that the client has not acknowledged.
 	maxUnfetched = 1 << 20
-	// dormantAfter is how long a relay sends load to a client that it cannot hear.
-	dormantAfter = 10 * time.Second
 )
 
 // A relay is the relay's end of one client's recordings, one at a time. The
@@ -30,9 +28,9 @@ type relay struct {
 // NewRelay is a session.AcceptorConfig's NewService.
 func NewRelay() session.Service { return new(relay) }
 
-func (r *relay) Open(_ time.Duration, lane session.Lane, overhead int) session.Carrier {
+func (r *relay) Open(_ time.Duration, lane session.Lane, overhead int) session.Conn {
 	r.overhead[lane] = overhead
-	return carrier{role: r, end: &r.end, lane: lane}
+	return conn{role: r, end: &r.end, lane: lane}
 }
 
 func (r *relay) closed(lane session.Lane) {
@@ -60,7 +58,7 @@ func (r *relay) receive(now time.Duration, lane session.Lane, m message, plainte
 
 func (r *relay) nextLoad(lane session.Lane) time.Duration {
 	at := r.loadAt()
-	if lane != session.LaneRecord || r.stopped || r.out.sent+fullSize > r.credit || at > r.heardAt+dormantAfter {
+	if lane != session.LaneRecord || r.stopped || r.out.sent+fullSize > r.credit || at > r.heardAt+longestSilence {
 		return never
 	}
 	return at

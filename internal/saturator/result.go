@@ -43,7 +43,8 @@ type Result struct {
 	Down, Up Direction
 }
 
-// A Direction is the arrivals of a Result one way, timed from the end of the LeadIn.
+// A Direction is the arrivals of a Result one way, timed from the end of the
+// LeadIn. Where the link ran dry for a moment, they include an estimate.
 type Direction []Arrival
 
 // Result returns as much as has been recorded, or why there is nothing.
@@ -66,11 +67,10 @@ func (r *Recorder) Result() (Result, error) {
 	}
 }
 
-func cut(arrivals []Arrival, length time.Duration) (d Direction) {
-	for _, a := range arrivals {
-		if a.At -= LeadIn; a.At >= 0 && a.At < length {
-			d = append(d, a)
-		}
+func cut(arrivals []Arrival, length time.Duration) Direction {
+	d := between(fillDrySpells(arrivals), LeadIn, LeadIn+length)
+	for i := range d {
+		d[i].At -= LeadIn
 	}
 	return d
 }
@@ -87,7 +87,7 @@ func (d Direction) Opportunities(size int64) (times []time.Duration) {
 }
 
 // StarvedSeconds returns the seconds, counted from 0, in which the link had
-// nothing to carry for over 5% of the time. There the trace understates it.
+// nothing to carry for over 5% of the time. There the trace is an estimate.
 func (d Direction) StarvedSeconds() (seconds []int) {
 	var second int
 	var starved time.Duration

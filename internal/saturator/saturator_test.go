@@ -1,9 +1,7 @@
 package saturator
 
 import (
-	"math"
-	"math/rand/v2"
-	"net/netip"
+	"flag"
 	"slices"
 	"strings"
 	"testing"
@@ -11,169 +9,10 @@ import (
 
 	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/trace"
-	"sprouttunnel/internal/secure"
 	"sprouttunnel/internal/session"
 )
 
-const (
-	ms      = time.Millisecond
-	headers = 20 + 8
-	// tunnelLane stands for the client's running tunnel among the bench's senders.
-	tunnelLane = session.LaneTunnel
-)
-
-var relayAddr = netip.MustParseAddrPort("192.0.2.1:51900")
-
-// A bench records emulated links in virtual time. The first byte of a packet's
-// stand-in for IP and UDP headers is its lane, which also names its source port.
-type bench struct {
-	t        testing.TB
-	now      time.Duration
-	config   Config
-	recorder *Recorder
-	tunnel   *session.Session // optional
-	acceptor *session.Acceptor
-	relay    *session.Session
-	// down and up are the link under test, then the feedback link.
-	down, up [2]*link.Link
-	spent    int64
-	buf      []byte
-}
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func over(t *trace.Trace) link.Config { return link.Config{Trace: t, Delay: 20 * ms} }
-
-func newBench(t testing.TB, down, up link.Config, c Config) *bench {
-	c.Client = session.ClientConfig{
-		PrivateKey: [32]byte{1: 1}, RelayKey: secure.NewIdentity([32]byte{1: 2}).Public(),
-		Endpoints: []netip.AddrPort{relayAddr}, RekeyInterval: 10 * time.Second, Random: rand.NewChaCha8([32]byte{1}),
-	}
-	if c.MaxData == 0 {
-		c.MaxData = MaxData
-	}
-	second := over(trace.Constant(5))
-	b := &bench{
-		t: t, config: c, recorder: must(NewRecorder(c, 0)), buf: make([]byte, headers+session.MaxDatagram),
-		down: [2]*link.Link{must(link.New(down)), must(link.New(second))},
-		up:   [2]*link.Link{must(link.New(up)), must(link.New(second))},
-	}
-	b.startRelay()
-	return b
-}
-
-func (b *bench) startRelay() {
-	b.acceptor = session.NewAcceptor(session.AcceptorConfig{PrivateKey: [32]byte{1: 2}, NewService: NewRelay, Random: b.config.Client.Random})
-	b.relay = must(b.acceptor.AddPeer(session.PeerConfig{PublicKey: secure.NewIdentity([32]byte{1: 1}).Public()}))
-}
-
-func (b *bench) send(links [2]*link.Link, lane session.Lane, n int) {
-	b.buf[0] = byte(lane)
-	b.spent += int64(headers + n)
-	links[lane/session.LaneFeedback].Send(b.now, b.buf[:headers+n])
-}
-
-func (b *bench) atRelay(p link.Packet) {
-	from := session.Path{Remote: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.2"), 1000+uint16(p.Data[0]))}
-	if _, ok := b.acceptor.Route(p.Data[headers:]); ok {
-		b.relay.Receive(b.now, p.Data[headers:], from, nil)
-	} else if knock := b.acceptor.Screen(b.now, p.Data[headers:], from); knock != nil {
-		response, _ := b.acceptor.Answer(b.now, knock)
-		b.send(b.down, session.Lane(p.Data[0]), copy(b.buf[headers:], response))
-	}
-}
-
-func (b *bench) atClient(p link.Packet) {
-	if lane := session.Lane(p.Data[0]); lane == tunnelLane {
-		b.tunnel.Receive(b.now, p.Data[headers:], session.Path{Remote: relayAddr}, nil)
-	} else {
-		b.recorder.Receive(b.now, lane, p.Data[headers:], relayAddr)
-	}
-}
-
-func (b *bench) poll() (deadline time.Duration) {
-	out := b.buf[headers:]
-	for n, lane, _ := b.recorder.Poll(b.now, out); n > 0; n, lane, _ = b.recorder.Poll(b.now, out) {
-		b.send(b.up, lane, n)
-	}
-	for n, to := b.relay.Poll(b.now, out); n > 0; n, to = b.relay.Poll(b.now, out) {
-		b.send(b.down, session.Lane(to.Remote.Port()-1000), n)
-	}
-	deadline = b.relay.Deadline()
-	if b.tunnel != nil {
-		for n, _ := b.tunnel.Poll(b.now, out); n > 0; n, _ = b.tunnel.Poll(b.now, out) {
-			b.send(b.up, tunnelLane, n)
-		}
-		deadline = min(deadline, b.tunnel.Deadline())
-	}
-	if !b.recorder.Done() {
-		deadline = min(deadline, b.recorder.Deadline())
-	}
-	if deadline <= b.now {
-		b.t.Fatalf("at %v the deadline is %v", b.now, deadline)
-	}
-	return deadline
-}
-
-func (b *bench) runTo(end time.Duration) {
-	for b.now < end {
-		b.now = min(end, b.poll(), b.down[0].Deadline(), b.down[1].Deadline(), b.up[0].Deadline(), b.up[1].Deadline())
-		for i := range 2 {
-			b.up[i].Advance(b.now, b.atRelay)
-			b.down[i].Advance(b.now, b.atClient)
-		}
-	}
-}
-
-func (b *bench) finish() Result {
-	b.t.Helper()
-	for !b.recorder.Done() {
-		b.runTo(b.now + 100*ms)
-	}
-	result, err := b.recorder.Result()
-	if err != nil {
-		b.t.Fatal(err)
-	}
-	return result
-}
-
-// wrongSeconds lists the seconds in which a direction is more than 5% and one
-// packet from the truth. origin is the link's time at the start of the trace.
-func wrongSeconds(d Direction, length time.Duration, truth *trace.Trace, origin time.Duration) (wrong []int) {
-	got := make([]float64, length/time.Second+1)
-	for _, at := range d.Opportunities(trace.OpportunityBytes) {
-		got[at/time.Second]++
-	}
-	for s := range int(length / time.Second) {
-		from := origin + time.Duration(s)*time.Second
-		if want := float64(truth.Index(from+time.Second) - truth.Index(from)); math.Abs(got[s]-want) > max(0.05*want, 1) {
-			wrong = append(wrong, s)
-		}
-	}
-	return wrong
-}
-
-// compare returns the wrong seconds of both directions, and those of them that
-// the recording does not itself point out.
-func (b *bench) compare(r Result, down, up *trace.Trace) (wrong, unflagged []int) {
-	relayStart := b.recorder.client.start + 20*ms // by the first datagram's delay, and its wait for the link
-	for _, d := range []struct {
-		got    Direction
-		truth  *trace.Trace
-		origin time.Duration
-	}{{r.Down, down, b.recorder.client.start}, {r.Up, up, up.At(up.Index(relayStart))}} {
-		starved := d.got.StarvedSeconds()
-		seconds := wrongSeconds(d.got, r.Length, d.truth, d.origin+LeadIn)
-		wrong = append(wrong, seconds...)
-		unflagged = append(unflagged, slices.DeleteFunc(seconds, func(s int) bool { return slices.Contains(starved, s) })...)
-	}
-	return wrong, unflagged
-}
+var recorded = flag.String("links", "", "further links for BenchmarkAccuracy, named as for sim, with spaces between")
 
 func TestRecordingGivesBackTheTrace(t *testing.T) {
 	lteDown, lteUp := trace.LTE(1)
@@ -212,14 +51,37 @@ func TestRecordingGivesBackTheTrace(t *testing.T) {
 	}
 }
 
-// On one link, an outage in one direction starves the other of reports.
-func TestOneLinkPointsOutMostOfWhatItGotWrong(t *testing.T) {
-	down, up := trace.LTE(1)
-	b := newBench(t, over(down), over(up), Config{Duration: time.Minute})
-	wrong, unflagged := b.compare(b.finish(), down, up)
-	t.Logf("%d of 120 seconds are wrong, %d of them unflagged", len(wrong), len(unflagged))
-	if len(wrong) > 24 || len(unflagged) > len(wrong)/2 {
-		t.Errorf("wrong seconds: %v; not flagged: %v", wrong, unflagged)
+func TestOneLinkIsSeldomWrongAndSaysWhere(t *testing.T) {
+	var y tally
+	for seed := range uint64(3) {
+		down, up := trace.LTE(seed + 1)
+		y.record(t, down, up, Config{Duration: time.Minute})
+	}
+	if y.wrong > y.seconds/30 || y.unflagged > 1 || y.inBounds() < 0.6 {
+		t.Errorf("%d of %d seconds are wrong, %d of them unflagged; in bounds for %.2f of the time", y.wrong, y.seconds, y.unflagged, y.inBounds())
+	}
+}
+
+// The stalled direction holds up the other's reports and, if it is the uplink, the relay's credit.
+func TestOneLinkStaysFullWhileTheOtherDirectionStalls(t *testing.T) {
+	steady := trace.Constant(2)
+	stalling := trace.Steps(trace.Step{Mbps: 2, For: 40 * time.Second}, trace.Step{For: 7 * time.Second})
+	for name, pair := range map[string]trace.Pair{"downlink": {Down: stalling, Up: steady}, "uplink": {Down: steady, Up: stalling}} {
+		b := newBench(t, over(pair.Down), over(pair.Up), Config{Duration: 55 * time.Second})
+		r := b.finish()
+		wrong, _ := b.compare(r, pair.Down, pair.Up)
+		if dry := slices.Concat(r.Down.StarvedSeconds(), r.Up.StarvedSeconds()); len(wrong)+len(dry) > 0 {
+			t.Errorf("the %s stalls: wrong in seconds %v, dry in %v", name, wrong, dry)
+		}
+	}
+}
+
+func TestBacklogsRecoverWhenBothDirectionsSlowDown(t *testing.T) {
+	fading := trace.Steps(trace.Step{Mbps: 4, For: 5 * time.Second}, trace.Step{Mbps: 1, For: 5 * time.Minute})
+	var y tally
+	y.record(t, fading, fading, Config{Duration: 2 * time.Minute})
+	if worst, last := slices.Max(y.backlogs), y.backlogs[len(y.backlogs)-1]; worst > 30*time.Second || last > MaxBacklog {
+		t.Errorf("the backlog rose to %v and ended at %v", worst, last)
 	}
 }
 
@@ -254,6 +116,21 @@ func TestDataCapHolds(t *testing.T) {
 	}
 }
 
+// The relay spends what it was granted while the client can hear nothing of it.
+func TestDataCapHoldsThroughAnOutage(t *testing.T) {
+	const limit = 30_000_000
+	for from := 2 * time.Second; from < 30*time.Second; from += 6 * time.Second {
+		for stalled := range 2 {
+			links := [2]link.Config{over(trace.Constant(6)), over(trace.Constant(2))}
+			links[stalled].Outages = []link.Span{{From: from, To: from + 20*time.Second}}
+			b := newBench(t, links[0], links[1], Config{Duration: time.Hour, MaxData: limit})
+			if b.runTo(3 * time.Minute); b.spent > limit || b.recorder.client.ending != DataCap {
+				t.Errorf("link %d out from %v: it ended as %v, after %d bytes", stalled, from, b.recorder.client.ending, b.spent)
+			}
+		}
+	}
+}
+
 func TestEarlyEndKeepsWhatWasRecorded(t *testing.T) {
 	for want, cause := range map[Ending]func(*bench){
 		Interrupted: func(b *bench) { b.recorder.Interrupt(b.now) },
@@ -272,7 +149,7 @@ func TestRelayFallsSilentWhenTheClientVanishes(t *testing.T) {
 	b := newBench(t, over(trace.Constant(2)), over(trace.Constant(1)), Config{Duration: time.Hour})
 	b.runTo(5 * time.Second)
 	b.recorder.done = true
-	b.runTo(b.now + MaxBacklog + dormantAfter)
+	b.runTo(b.now + MaxBacklog + longestSilence)
 	spent := b.spent
 	b.runTo(time.Hour)
 	if b.spent != spent || b.relay.Deadline() != never {
@@ -300,37 +177,33 @@ func TestStrangerCannotRecord(t *testing.T) {
 	}
 }
 
-func TestStarvedSeconds(t *testing.T) {
-	d := Direction{{At: 500 * ms, Starved: 40 * ms}, {At: 1200 * ms, Starved: 30 * ms}, {At: 1300 * ms, Starved: 30 * ms}, {At: 5020 * ms, Starved: 1500 * ms}}
-	if got := d.StarvedSeconds(); !slices.Equal(got, []int{1, 3, 4}) {
-		t.Errorf("got %v", got)
-	}
-}
-
-// FuzzMessage gives each end two plaintexts that the other could have sealed.
-func FuzzMessage(f *testing.F) {
-	buf := make([]byte, session.MaxDatagram)
-	m := message{flags: flagLoad, recording: 1, mark: mark{sent: fullSize}, credit: maxField, log: []byte{1, 100, 0}}
-	first := slices.Clone(buf[:m.put(buf, 0)])
-	m.report.echo.sent = fullSize
-	f.Add(first, slices.Clone(buf[:m.put(buf, 0)]))
-	f.Fuzz(func(t *testing.T, first, second []byte) {
-		c := &client{config: Config{MaxData: MinData}}
-		c.begin(0, 1, false)
-		for _, service := range []session.Service{NewRelay(), c} {
-			lane := service.Open(0, session.LaneRecord, 52)
-			for i, plaintext := range [][]byte{first, second} {
-				now := time.Duration(i+1) * time.Second
-				_ = lane.Receive(now, plaintext, nil) // most are malformed
-				for sent := 0; lane.Poll(now, buf[:fullSize-52]) > 0; sent++ {
-					if sent > int(burst/spacing)+2 {
-						t.Fatal("load is not paced")
-					}
+// BenchmarkAccuracy gives the figures in docs/recording.md.
+func BenchmarkAccuracy(b *testing.B) {
+	run := func(name string, pairs ...trace.Pair) {
+		for i, links := range []string{"one-link", "two-links"} {
+			b.Run(name+"/"+links, func(b *testing.B) {
+				var y tally
+				for _, p := range pairs {
+					y.record(b, p.Down, p.Up, Config{Duration: 2 * time.Minute, TwoLinks: i > 0})
 				}
-			}
+				b.ReportMetric(float64(y.seconds), "seconds")
+				b.ReportMetric(float64(y.wrong), "wrong")
+				b.ReportMetric(float64(y.unflagged), "unflagged")
+				b.ReportMetric(100*y.inBounds(), "%in-bounds")
+			})
 		}
-		if c.granted > MinData {
-			t.Fatalf("the relay was granted %d bytes", c.granted)
+	}
+	for _, spec := range strings.Fields(*recorded) {
+		pair := must(trace.LoadPair(spec))
+		run(pair.Name, pair)
+	}
+	for _, name := range []string{"lte", "3g"} {
+		var pairs []trace.Pair
+		for seed := uint64(201); seed <= 210; seed++ {
+			down, _ := trace.Builtin(name+".down", seed)
+			up, _ := trace.Builtin(name+".up", seed)
+			pairs = append(pairs, trace.Pair{Down: down, Up: up})
 		}
-	})
+		run(name, pairs...)
+	}
 }

@@ -1,6 +1,7 @@
 package saturator
 
 import (
+	"math"
 	"time"
 
 	"sprouttunnel/internal/congestion"
@@ -38,9 +39,15 @@ const (
 	// cannot hold the backlog. Load is then paced at overflowGain times the rate,
 	// which keeps it full, and overflowing, without wasting more of the data cap.
 	overflowLoss, overflowGain, lossMemory = 0.2, 1.5, 200 * fullSize
-	// retryAfter is how long a full window waits before one more datagram finds
+	// retryAfter is how long a full window waits before one more train finds
 	// out whether the rest were lost.
 	retryAfter = 250 * time.Millisecond
+	// longestPause is the most time between trains while the window has room.
+	longestPause = 100 * time.Millisecond
+	// leastLoad is the share of the link's rate that late reports cannot hold back.
+	leastLoad = 0.25
+	// longestSilence is how long an end goes on filling a link without a report.
+	longestSilence = 10 * time.Second
 )
 
 // A sender keeps one direction backlogged. Its times count from the start of
@@ -49,55 +56,90 @@ const (
 // The paper holds a window in flight. On a single link that fixes only the sum
 // of the two backlogs, and one soon takes it all. So the window here also grows
 // with the age of the last report, by what the link will have carried since.
+//
+// That is a guess, and the link may run dry. Load therefore leaves in trains,
+// each of which queues behind its own first datagram and so still shows the rate.
 type sender struct {
 	sent, settled, delivered int64
-	rate, loss               float64
+	rate                     rateGuess
+	loss                     float64
 	backlog                  time.Duration
 	// knownAt is when a datagram sent would have reached the link just as the
-	// last report was written.
-	knownAt time.Duration
+	// last report was written, and heardAt is when that report came.
+	knownAt, heardAt time.Duration
 
 	datagrams       int
 	fullSizeArrives bool
-	sentAt, pacedTo time.Duration
+	pacedTo         time.Duration
+	// The latest train began at trainAt, and lasts until sent passes trainEnd.
+	trainAt  time.Duration
+	trainEnd int64
 }
 
-// target builds up over the first half of the LeadIn, so that reports are still
-// prompt while the rates are being found.
-func (s *sender) target() time.Duration { return min(s.knownAt, targetBacklog) }
-
-// window is the load that may be unsettled at the given time.
-func (s *sender) window(now time.Duration) int64 {
-	age := min(max(now-s.knownAt, 0), MaxBacklog)
-	window := s.rate * (s.target() + age).Seconds()
+// window is the load that may be unsettled when the last report is of that age.
+func (s *sender) window(age time.Duration) int64 {
+	// The target builds up over the first half of the LeadIn, so that reports
+	// are still prompt while the rates are being found.
+	target := min(s.knownAt, targetBacklog)
+	unseen := age.Seconds()
+	if bound := s.rate.horizon().Seconds(); unseen > bound {
+		// When both directions slow down, each end's excess delays the other's
+		// reports. Counting age ever less from here keeps that from feeding on itself.
+		unseen = bound * (1 + math.Log(unseen/bound))
+	}
+	window := s.rate.after(age) * (target.Seconds() + unseen)
 	return max(int64(min(window, maxWindow, float64(initialWindow+growth*s.delivered))), initialWindow)
+}
+
+// age is that of the last report. It stops growing after the longestSilence.
+func (s *sender) age(now time.Duration) time.Duration {
+	return max(min(now, s.heardAt+longestSilence)-s.knownAt, 0)
+}
+
+// room is the load that the window lacks.
+func (s *sender) room(now time.Duration) int64 {
+	return s.window(s.age(now)) - (s.sent - s.settled)
 }
 
 // appetite is the load that may leave before an answer to a message sent now
 // could come: a window, which may meanwhile have doubled.
 func (s *sender) appetite(now time.Duration) int64 {
-	window := s.window(now)
+	window := s.window(min(s.age(now), MaxBacklog))
 	if now < LeadIn {
 		// It has yet to reach its full size, by when answers will be slow.
-		window = int64(min(s.rate*(2*targetBacklog).Seconds(), float64(growth*window)))
+		window = int64(min(s.rate.latest*(2*targetBacklog).Seconds(), float64(growth*window)))
 	}
 	return 2*window + creditMargin
 }
 
 func (s *sender) readyAt() time.Duration {
-	need := s.sent - s.settled + fullSize
-	switch {
-	case need <= s.window(s.knownAt):
+	if s.sent <= s.trainEnd {
 		return s.pacedTo
-	case need > s.window(s.knownAt+MaxBacklog):
-		return s.sentAt + retryAfter
 	}
-	opens := s.knownAt + time.Duration(float64(need)/s.rate*float64(time.Second)) - s.target()
-	return max(s.pacedTo, min(opens, s.sentAt+retryAfter))
+	// A pause that is short beside the reports' own delay costs nothing.
+	next := s.trainAt + min((s.heardAt-s.knownAt)/4, longestPause)
+	if s.room(max(next, s.heardAt)) < fullSize {
+		next = s.trainAt + retryAfter
+	}
+	return max(s.pacedTo, next)
+}
+
+// trainBytes is the length of a train that starts now, beyond its first datagram.
+func (s *sender) trainBytes(now time.Duration) int64 {
+	bytes := s.room(now)
+	if age := s.age(now); age > MinBacklog && now < s.heardAt+longestSilence {
+		// With so old a report, the link may be dry although the window is full.
+		rate := leastLoad * min(s.rate.latest, s.rate.after(age))
+		bytes = max(bytes, int64(rate*min(now-s.trainAt, retryAfter).Seconds()))
+	}
+	return bytes - fullSize
 }
 
 // send accounts for the next load datagram and returns its size.
 func (s *sender) send(now time.Duration) int {
+	if s.sent > s.trainEnd {
+		s.trainAt, s.trainEnd = now, s.sent+s.trainBytes(now)
+	}
 	size := safeSize
 	if s.fullSizeArrives || (s.datagrams < sizeTrials && s.datagrams%2 == 0) {
 		size = fullSize
@@ -106,13 +148,14 @@ func (s *sender) send(now time.Duration) int {
 	s.sent += int64(size)
 	gap := spacing
 	if s.loss > overflowLoss {
-		gap = max(gap, min(time.Duration(fullSize/(overflowGain*s.rate+1)*float64(time.Second)), retryAfter))
+		rate := overflowGain * max(s.rate.latest, s.rate.usual)
+		gap = max(gap, min(time.Duration(fullSize/(rate+1)*float64(time.Second)), retryAfter))
 	}
-	s.sentAt, s.pacedTo = now, max(s.pacedTo, now-burst)+gap
+	s.pacedTo = max(s.pacedTo, now-burst) + gap
 	return size
 }
 
-func (s *sender) hear(r report) {
+func (s *sender) hear(now time.Duration, r report) {
 	knownAt := r.echo.at() + micros(r.queuedMicros) + micros(r.heldMicros)
 	if r.received == 0 || r.echo.sent < s.settled || r.echo.sent > s.sent || (r.echo.sent == s.settled && knownAt < s.knownAt) {
 		return
@@ -121,8 +164,9 @@ func (s *sender) hear(r report) {
 	if settled := float64(r.echo.sent - s.settled); settled > 0 {
 		lost := 1 - float64(delivered-s.delivered)/settled
 		s.loss += (lost - s.loss) * settled / (settled + lossMemory)
+		s.rate.learn(float64(r.rate), knownAt-s.knownAt)
 	}
-	s.settled, s.delivered, s.rate = r.echo.sent, delivered, float64(r.rate)
-	s.backlog, s.knownAt = micros(r.queuedMicros), knownAt
+	s.settled, s.delivered = r.echo.sent, delivered
+	s.backlog, s.knownAt, s.heardAt = micros(r.queuedMicros), knownAt, now
 	s.fullSizeArrives = s.fullSizeArrives || r.largest > (safeSize+fullSize)/2 // NAT64 changes sizes a little
 }

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
@@ -16,7 +15,6 @@ import (
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/atomicfile"
-	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/lab/trace"
 	"sprouttunnel/internal/locate"
 	"sprouttunnel/internal/saturator"
@@ -58,7 +56,7 @@ func Run(ctx context.Context, c *config.Config, o Options) error {
 		return err
 	}
 	defer links.close()
-	if recording.Client.Endpoints, err = findRelay(ctx, c); err != nil {
+	if recording.Client.Endpoints, err = locate.Relay(ctx, c); err != nil {
 		return err
 	}
 	recorder, err := saturator.NewRecorder(recording, 0)
@@ -101,23 +99,12 @@ func (o Options) check() error {
 	return errors.Join(trial.Close(), os.Remove(trial.Name()))
 }
 
-func findRelay(ctx context.Context, c *config.Config) ([]netip.AddrPort, error) {
-	var names []string
-	for _, endpoint := range c.Client.Endpoints {
-		names = append(names, endpoint.String())
-	}
-	return locate.New(locate.Options{
-		Endpoints: names, StateDir: hostnet.StateDir(), Control: hostnet.MarkSocket,
-		Resolvers: func() []netip.Addr { return hostnet.NetworkResolvers("", c.Interface, c.Addresses) },
-	}).Lookup(ctx)
-}
-
 func (o Options) announce() {
 	fmt.Fprintf(o.Progress, "Recording for %v. This uses up to %v of data and stops there; Ctrl-C stops sooner and keeps the traces.\n", o.Duration, o.MaxData)
 	fmt.Fprintln(o.Progress, "The link will be full, so everything else on it will lag by seconds.")
 	if o.FeedbackInterface == "" {
-		fmt.Fprintln(o.Progress, "With one link, reports wait in the backlog. When the rate more than doubles, or one direction stalls, the link")
-		fmt.Fprintln(o.Progress, "can run dry for a second or two, and the trace then understates it. --feedback-interface avoids that.")
+		fmt.Fprintln(o.Progress, "With one link, reports wait in the backlog, so it can run dry when its rate jumps. Those seconds are estimated")
+		fmt.Fprintln(o.Progress, "and listed; typically 2 seconds in 100 are off by over 5%. --feedback-interface avoids that.")
 	}
 }
 
@@ -151,5 +138,5 @@ func describeStarved(seconds []int) string {
 	if len(seconds) > listed {
 		list += ", ..."
 	}
-	return fmt.Sprintf("; too low in %d s in which the link ran dry (at %s s)", len(seconds), list)
+	return fmt.Sprintf("; uncertain in %d s in which the link ran dry (at %s s)", len(seconds), list)
 }
