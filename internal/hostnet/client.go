@@ -167,7 +167,7 @@ func (c *Client) PathChanged() <-chan struct{} { return c.changed }
 
 // Resolvers returns the network's own DNS servers, best first.
 func (c *Client) Resolvers() []netip.Addr {
-	return networkResolvers(c.rules.device.name, c.rules.device.addresses)
+	return NetworkResolvers(c.rules.device.name, c.rules.device.addresses)
 }
 
 // DNSMode is the way in which DNS now goes through the tunnel, or "" if it does not.

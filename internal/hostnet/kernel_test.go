@@ -140,7 +140,7 @@ func TestTheNetworksOwnResolversAreFound(t *testing.T) {
 		t.Helper()
 		var got []netip.Addr
 		must(t, h.Do(func() error {
-			got = networkResolvers("tun", []netip.Prefix{netip.MustParsePrefix("10.9.0.2/24")})
+			got = NetworkResolvers("tun", []netip.Prefix{netip.MustParsePrefix("10.9.0.2/24")})
 			return nil
 		}))
 		if !slices.Equal(got, addrs(want...)) {

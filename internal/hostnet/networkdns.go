@@ -19,12 +19,9 @@ var upstreamFiles = []string{
 	"/run/resolvconf/keys/*",
 }
 
-// NetworkResolvers is Client.Resolvers for a process that runs no client.
-func NetworkResolvers(_, tunnel string, subnets []netip.Prefix) []netip.Addr {
-	return networkResolvers(tunnel, subnets)
-}
-
-func networkResolvers(tunnel string, subnets []netip.Prefix) []netip.Addr {
+// NetworkResolvers returns the network's own DNS servers, best first, whether
+// or not a client has replaced them in /etc/resolv.conf.
+func NetworkResolvers(tunnel string, subnets []netip.Prefix) []netip.Addr {
 	content, _ := readResolvConf(resolvConfPath)
 	if saved, err := readRecord(journalPath(roleClient)); err == nil && saved.ResolvConf != nil && bytes.HasPrefix(content, []byte(resolvConfHeader)) {
 		content = saved.ResolvConf.Content

@@ -19,6 +19,6 @@ func Relay(ctx context.Context, c *config.Config) ([]netip.AddrPort, error) {
 		Endpoints: endpoints,
 		StateDir:  hostnet.StateDir(),
 		Control:   hostnet.MarkSocket,
-		Resolvers: func() []netip.Addr { return hostnet.NetworkResolvers("", c.Interface, c.Addresses) },
+		Resolvers: func() []netip.Addr { return hostnet.NetworkResolvers(c.Interface, c.Addresses) },
 	}).Lookup(ctx)
 }
