@@ -21,6 +21,9 @@ const (
 	tunnelLane = session.LaneTunnel
 )
 
+// oftenRekeyed makes a short recording change its keys.
+var oftenRekeyed = session.ClientConfig{RekeyInterval: 10 * time.Second}
+
 var relayAddr = netip.MustParseAddrPort("192.0.2.1:51900")
 
 // A bench records emulated links in virtual time. The first byte of a packet's
@@ -52,7 +55,7 @@ func over(t *trace.Trace) link.Config { return link.Config{Trace: t, Delay: 20 *
 func newBench(t testing.TB, down, up link.Config, c Config) *bench {
 	c.Client = session.ClientConfig{
 		PrivateKey: [32]byte{1: 1}, RelayKey: secure.NewIdentity([32]byte{1: 2}).Public(),
-		Endpoints: []netip.AddrPort{relayAddr}, RekeyInterval: 10 * time.Second, Random: rand.NewChaCha8([32]byte{1}),
+		Endpoints: []netip.AddrPort{relayAddr}, RekeyInterval: c.Client.RekeyInterval, Random: rand.NewChaCha8([32]byte{1}),
 	}
 	if c.MaxData == 0 {
 		c.MaxData = MaxData

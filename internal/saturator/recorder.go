@@ -30,8 +30,7 @@ const (
 	// drainTimeout bounds the wait for the end of the uplink's log. On one link the
 	// log is behind the downlink's backlog, and gets longDrainTimeout unless interrupted.
 	drainTimeout, longDrainTimeout = 10 * time.Second, time.Minute
-	// giveUpAfter is a silence longer than most railway tunnels, and about what
-	// the session's keys can outlast.
+	// giveUpAfter is a silence longer than most railway tunnels.
 	giveUpAfter = 2 * time.Minute
 )
 
@@ -89,6 +88,10 @@ type Recorder struct {
 func NewRecorder(c Config, now time.Duration) (*Recorder, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
+	}
+	if c.Client.RekeyInterval == 0 {
+		// A handshake cannot cross a backlog of half a minute, so need as few as possible.
+		c.Client.RekeyInterval = min(c.Duration+giveUpAfter, session.MaxRekeyInterval)
 	}
 	r := &Recorder{client: client{config: c}, created: now}
 	lanes := []session.Lane{session.LaneRecord, session.LaneFeedback}

@@ -38,7 +38,7 @@ func TestRecordingGivesBackTheTrace(t *testing.T) {
 			if !twoLinks && !c.oneLink {
 				continue
 			}
-			b := newBench(t, c.down, c.up, Config{Duration: 20 * time.Second, TwoLinks: twoLinks})
+			b := newBench(t, c.down, c.up, Config{Client: oftenRekeyed, Duration: 20 * time.Second, TwoLinks: twoLinks})
 			r := b.finish()
 			if wrong, _ := b.compare(r, c.down.Trace, c.up.Trace); len(wrong) > 0 || r.Ending != TimeUp || r.Length != 20*time.Second {
 				t.Errorf("%s, two links %v: %v long, as %v; wrong seconds: %v", name, twoLinks, r.Length, r.Ending, wrong)
@@ -77,10 +77,10 @@ func TestOneLinkStaysFullWhileTheOtherDirectionStalls(t *testing.T) {
 }
 
 func TestBacklogsRecoverWhenBothDirectionsSlowDown(t *testing.T) {
-	fading := trace.Steps(trace.Step{Mbps: 4, For: 5 * time.Second}, trace.Step{Mbps: 1, For: 5 * time.Minute})
+	fading := trace.Steps(trace.Step{Mbps: 4, For: 5 * time.Second}, trace.Step{Mbps: 0.5, For: 5 * time.Minute})
 	var y tally
 	y.record(t, fading, fading, Config{Duration: 2 * time.Minute})
-	if worst, last := slices.Max(y.backlogs), y.backlogs[len(y.backlogs)-1]; worst > 30*time.Second || last > MaxBacklog {
+	if worst, last := slices.Max(y.backlogs), y.backlogs[len(y.backlogs)-1]; worst > 70*time.Second || last > MaxBacklog {
 		t.Errorf("the backlog rose to %v and ended at %v", worst, last)
 	}
 }
@@ -145,20 +145,30 @@ func TestEarlyEndKeepsWhatWasRecorded(t *testing.T) {
 	}
 }
 
+func TestRecordingOutlastsALongOutage(t *testing.T) {
+	c := over(trace.Constant(0.3))
+	c.Buffer, c.Outages = 30_000, []link.Span{{From: session.DefaultRekeyInterval - 10*time.Second, To: session.DefaultRekeyInterval + 90*time.Second}}
+	r := newBench(t, c, c, Config{Duration: 4 * time.Minute}).finish()
+	during := between(r.Down, c.Outages[0].From, c.Outages[0].To-2*LeadIn)
+	if r.Ending != TimeUp || r.Length != 4*time.Minute || len(during) > 0 {
+		t.Errorf("it ended as %v after %v, with %d arrivals in the outage", r.Ending, r.Length, len(during))
+	}
+}
+
 func TestRelayFallsSilentWhenTheClientVanishes(t *testing.T) {
 	b := newBench(t, over(trace.Constant(2)), over(trace.Constant(1)), Config{Duration: time.Hour})
 	b.runTo(5 * time.Second)
 	b.recorder.done = true
 	b.runTo(b.now + MaxBacklog + longestSilence)
 	spent := b.spent
-	b.runTo(time.Hour)
+	b.runTo(2 * session.MaxRekeyInterval)
 	if b.spent != spent || b.relay.Deadline() != never {
 		t.Errorf("the relay sent %d more bytes, and has deadline %v", b.spent-spent, b.relay.Deadline())
 	}
 }
 
 func TestRunningTunnelKeepsItsAssociation(t *testing.T) {
-	b := newBench(t, over(trace.Constant(2)), over(trace.Constant(1)), Config{Duration: 12 * time.Second, TwoLinks: true})
+	b := newBench(t, over(trace.Constant(2)), over(trace.Constant(1)), Config{Client: oftenRekeyed, Duration: 12 * time.Second, TwoLinks: true})
 	b.tunnel = must(session.NewClient(b.config.Client, 0))
 	b.finish()
 	b.recorder = must(NewRecorder(b.config, b.now)) // and a second recording follows the first
