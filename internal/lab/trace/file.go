@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"math"
 	"os"
 	"path/filepath"
@@ -25,29 +24,6 @@ const (
 	// maxBlankLines in a row ends the reading of an endless or compressed run of nothing.
 	maxBlankLines = 100_000
 )
-
-// Load resolves what a user typed: a constant rate in Mbit/s, the name of a
-// built-in link (see Builtins), or the path of a Mahimahi file.
-func Load(spec string) (*Trace, error) {
-	word := strings.ToLower(strings.TrimSpace(spec))
-	if mbps, err := strconv.ParseFloat(word, 64); err == nil {
-		if !(mbps >= MinMbps && mbps <= MaxMbps) {
-			return nil, fmt.Errorf("rate %s is out of range: use %v to %v Mbit/s", word, MinMbps, MaxMbps)
-		}
-		return Constant(mbps), nil
-	}
-	// A recording that happens to be called lte.down must not be passed over.
-	if !exists(spec) {
-		if t, ok := Builtin(word, 1); ok {
-			return t, nil
-		}
-	}
-	t, err := ReadFile(spec)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("no trace %q: give a Mahimahi file, a rate in Mbit/s, or one of %s", spec, strings.Join(Builtins(), ", "))
-	}
-	return t, err
-}
 
 // ReadFile reads a Mahimahi file and names the trace after it.
 func ReadFile(path string) (*Trace, error) {

@@ -109,7 +109,7 @@ func TestLoad(t *testing.T) {
 	if err := os.WriteFile(path, []byte(zipped("1\n2\n")), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	for spec, want := range map[string]string{path: "bus.down", " 2.5 ": "2.5 Mbit/s", "LTE.down": "lte.down"} {
+	for spec, want := range map[string]string{path: "bus.down", strings.TrimSuffix(path, ".gz"): "bus.down", " 2.5 ": "2.5 Mbit/s", "LTE.down": "lte.down"} {
 		if got, err := Load(spec); err != nil || got.Name != want {
 			t.Errorf("Load(%q) = %v, want %s", spec, err, want)
 		}
@@ -199,12 +199,17 @@ func TestLoadPair(t *testing.T) {
 		"bus.up.gz":   {"bus", "bus.down", "bus.up"},
 		"lte":         {"lte", "lte.down", "lte.up"},
 		"a,b":         {"a,b", "a,b", "a,b"},
+		"bus.up,5":    {"bus.up down, 5 Mbit/s up", "bus.up", "5 Mbit/s"},
+		"lone.down":   {"lone.down down, lone.down up", "lone.down", "lone.down"},
 		"20":          {"20 Mbit/s", "20 Mbit/s", "20 Mbit/s"},
 		"lone.down,5": {"lone.down down, 5 Mbit/s up", "lone.down", "5 Mbit/s"},
 	} {
 		if p, err := LoadPair(spec); err != nil || [3]string{p.Name, p.Down.Name, p.Up.Name} != want {
 			t.Errorf("LoadPair(%q) = %+v, %v; want %q", spec, p, err, want)
 		}
+	}
+	if _, err := LoadPair("lone"); err == nil || !strings.Contains(err.Error(), `"lone.up", and one is missing`) {
+		t.Errorf("half a link gave %v", err)
 	}
 	if p, err := LoadPair("3g"); err != nil || p.Down.Len() != 1 {
 		t.Errorf("a built-in link hid the user's files of the same name: %v", err)
