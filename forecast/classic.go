@@ -48,8 +48,8 @@ func (e *classic) Forecast(now time.Duration) Forecast {
 	return f
 }
 
-// percentile finds the cautious count for a tick. It walks from the last
-// answer, which is seldom more than a few packets away.
+// percentile finds the cautious count for a tick, not below least. It walks
+// from the last answer, which is seldom more than a few packets away.
 func (e *classic) percentile(tick, least int) int {
 	atMost := e.model.atMost[tick]
 	n := max(e.packets[tick], least)

@@ -22,7 +22,9 @@ const (
 	// announcedSilence is silence that the sender had announced.
 	announcedSilence sighting = iota
 	// linkAlive is a scrap, such as a report or a heartbeat, in an announced
-	// pause: the link could carry a packet, and perhaps many more.
+	// pause: the link could carry a packet, and perhaps many more. The authors'
+	// code takes it for exactly one. A sender of whole packets would then seldom
+	// get the window to prove more.
 	linkAlive
 	// fullCount is all that the link could carry.
 	fullCount
@@ -30,7 +32,7 @@ const (
 
 // A tickModel learns from one tick at a time.
 type tickModel interface {
-	step(e sighting, bytes int64)
+	step(seen sighting, bytes int64)
 }
 
 // A tickCounter cuts arrivals into ticks for the paper's two engines, and
@@ -67,8 +69,11 @@ func (c *tickCounter) advance(now time.Duration, m tickModel) {
 			// However little came, it used a whole packet's turn on the link.
 			m.step(fullCount, max(c.bytes, packetBytes))
 		}
+		// One tick passes, or all of a long gap but its last maxCatchUp.
 		passed := max((now - c.start - maxCatchUp).Truncate(Tick), Tick)
-		c.start, c.bytes, c.pause = c.start+passed, 0, max(c.pause-passed, 0)
+		c.start += passed
+		c.bytes = 0
+		c.pause = max(c.pause-passed, 0)
 		c.paused = c.pause > 0
 	}
 }

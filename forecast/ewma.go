@@ -29,7 +29,13 @@ func (e *ewma) Forecast(now time.Duration) Forecast {
 }
 
 func (e *ewma) step(seen sighting, bytes int64) {
-	if seen == fullCount || (seen == linkAlive && float64(bytes) > e.bytesPerTick) {
-		e.bytesPerTick += ewmaWeight * (float64(bytes) - e.bytesPerTick)
+	change := ewmaWeight * (float64(bytes) - e.bytesPerTick)
+	switch seen {
+	case fullCount:
+		e.bytesPerTick += change
+	case linkAlive:
+		// The count is only a lower bound, so it cannot lower the average.
+		e.bytesPerTick += max(change, 0)
+	case announcedSilence:
 	}
 }

@@ -59,7 +59,8 @@ func (w *forecastWindow) nextTick() time.Duration {
 	return w.received + time.Duration(w.tick+1)*forecast.Tick
 }
 
-// advance takes what each past tick was forecast to deliver off the queue.
+// advance takes what each past tick was forecast to deliver off the queue. The
+// authors' code takes off the running total, and so sends more into a stall.
 func (w *forecastWindow) advance(now time.Duration) {
 	for w.tick < forecast.Ticks-1 && now >= w.nextTick() {
 		w.queue = max(w.queue-(w.forecast[w.tick+1]-w.forecast[w.tick]), 0)
