@@ -46,17 +46,25 @@ func (f Flow) Endpoints() (source, destination netip.AddrPort) {
 		netip.AddrPortFrom(netip.AddrFrom16(f.Destination).Unmap(), f.DestinationPort)
 }
 
+// Addresses returns a packet's source and destination, which are not valid if
+// it is not IP.
+func Addresses(p []byte) (from, to netip.Addr) {
+	switch {
+	case isIPv4(p):
+		return netip.AddrFrom4([4]byte(p[12:])), netip.AddrFrom4([4]byte(p[16:]))
+	case isIPv6(p):
+		return netip.AddrFrom16([16]byte(p[8:])), netip.AddrFrom16([16]byte(p[24:]))
+	default:
+		return netip.Addr{}, netip.Addr{}
+	}
+}
+
 // Classify returns the flow of a packet. All fragments of a packet, the first
 // too, belong to one flow without ports, so that they stay in order.
 func Classify(p []byte) Flow {
 	var f Flow
-	switch {
-	case isIPv4(p):
-		f.Source = netip.AddrFrom4([4]byte(p[12:])).As16()
-		f.Destination = netip.AddrFrom4([4]byte(p[16:])).As16()
-	case isIPv6(p):
-		f.Source, f.Destination = [16]byte(p[8:]), [16]byte(p[24:])
-	}
+	from, to := Addresses(p)
+	f.Source, f.Destination = from.As16(), to.As16()
 	var payload []byte
 	if f.Protocol, payload = transport(p); len(payload) < 8 {
 		return f
