@@ -28,6 +28,8 @@ type baseline struct {
 	// A run of delays over half a minute means that the base came from a
 	// datagram that was itself very late. plausibleAt is when such a run began.
 	plausibleAt, lastArrival time.Duration
+	// startedAt is when the first datagram that base rests on arrived.
+	startedAt time.Duration
 	// floors holds the least delay in the present floorSpan and the one before.
 	floors  [2]time.Duration
 	floorAt time.Duration
@@ -42,9 +44,15 @@ func (b *baseline) queued(arrived time.Duration, stamp uint32) time.Duration {
 	if delay-base < period/2 || arrived-b.lastArrival > mostEarly {
 		b.plausibleAt = arrived
 	}
+	// The first datagrams on a path may have been held up for most of a period,
+	// which makes prompt ones seem seconds late.
+	refuted := b.lastArrival-b.startedAt < mostEarly && delay-base > mostEarly
 	b.lastArrival = arrived
-	if !b.known || arrived-b.plausibleAt > mostEarly {
-		*b = baseline{known: true, floors: [2]time.Duration{delay, delay}, floorAt: arrived, lastArrival: arrived, plausibleAt: arrived}
+	if !b.known || refuted || arrived-b.plausibleAt > mostEarly {
+		*b = baseline{
+			known: true, floors: [2]time.Duration{delay, delay},
+			floorAt: arrived, lastArrival: arrived, plausibleAt: arrived, startedAt: arrived,
+		}
 		base = delay
 	}
 	if arrived-b.floorAt >= floorSpan {

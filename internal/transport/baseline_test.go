@@ -25,7 +25,7 @@ func TestOneVeryLateDatagramDoesNotMoveTheBaseline(t *testing.T) {
 			}
 			// Timestamps cannot tell these from a change of path, which takes a rebase.
 			const wrap = wire.StampUnit << wire.StampBits
-			if ambiguous := (first && late > wrap/2) || late%wrap > wrap-mostEarly; queued > time.Millisecond && !ambiguous {
+			if ambiguous := late%wrap > wrap-mostEarly; queued > time.Millisecond && !ambiguous {
 				t.Errorf("after a datagram %v late (first: %v), a prompt one waited %v", late, first, queued)
 			}
 		}
