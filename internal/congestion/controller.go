@@ -50,6 +50,11 @@ type Steward interface {
 	Competing() bool
 }
 
+// RateOf returns a forecast's mean rate, in bytes a second.
+func RateOf(f *forecast.Forecast) float64 {
+	return float64(f[forecast.Ticks-1]) / forecast.Life.Seconds()
+}
+
 // A Demand describes the datagram that waits to leave.
 type Demand struct {
 	// Bytes is its size.

@@ -25,8 +25,7 @@ const (
 // Congestion Control for the Internet", NSDI 2018. It steers its rate towards
 // 1/(δ × queueing delay).
 type copa struct {
-	packetWindow
-	spacer
+	pacedWindow
 	velocity copaVelocity
 	mode     copaMode
 
@@ -39,21 +38,11 @@ type copa struct {
 func newCopa(s Settings, now time.Duration) Controller {
 	target := 1 / cmp.Or(s.Delta, copaDelta)
 	return &copa{
-		packetWindow: packetWindow{initialWindow},
-		spacer:       spacer{last: now},
-		velocity:     copaVelocity{value: 1, roundStart: now},
-		mode:         copaMode{defaultTarget: target, target: target, lastEmpty: now, lastCut: now},
-		slowStart:    true,
+		pacedWindow: pacedWindow{packetWindow{initialWindow}, spacer{last: now}},
+		velocity:    copaVelocity{value: 1, roundStart: now},
+		mode:        copaMode{defaultTarget: target, target: target, lastEmpty: now, lastCut: now},
+		slowStart:   true,
 	}
-}
-
-func (c *copa) Sent(now time.Duration, bytes int) { c.sent(now, bytes) }
-
-func (c *copa) SendAt(_ time.Duration, d Demand) time.Duration {
-	if !c.admits(d) {
-		return Never
-	}
-	return c.next()
 }
 
 func (c *copa) Feedback(r *Report) {

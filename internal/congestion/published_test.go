@@ -9,6 +9,7 @@ import (
 
 	"sprouttunnel/forecast"
 	"sprouttunnel/internal/congestion/remy"
+	"sprouttunnel/internal/proptest"
 )
 
 // roomAt returns how many full packets a controller lets into flight, pacing aside.
@@ -161,7 +162,7 @@ func TestNoFeedbackShutsAPublishedController(t *testing.T) {
 		if scheme.Name == Default {
 			continue
 		}
-		t.Run(scheme.Name, rapid.MakeCheck(func(t *rapid.T) {
+		proptest.Check(t, func(t *rapid.T) {
 			now := span.Draw(t, "start")
 			c := scheme.Sender(Settings{}, now)
 			for range rapid.IntRange(0, 30).Draw(t, "reports") {
@@ -174,8 +175,8 @@ func TestNoFeedbackShutsAPublishedController(t *testing.T) {
 				})
 			}
 			if wait := c.SendAt(now, Demand{Bytes: PacketBytes}) - now; wait > 10*time.Second {
-				t.Fatalf("with nothing in flight it waits %v", wait)
+				t.Fatalf("with nothing in flight %s waits %v", scheme.Name, wait)
 			}
-		}))
+		})
 	}
 }

@@ -19,8 +19,7 @@ const (
 // SIGCOMM 2013, section 4: on each acknowledgment it updates three signals
 // and does what its rule table says.
 type remySender struct {
-	packetWindow
-	spacer
+	pacedWindow
 	rules *remy.Table
 	watch func(rule int, m remy.Memory)
 
@@ -46,7 +45,7 @@ func NewRemy(rules *remy.Table, now time.Duration, watch func(rule int, m remy.M
 
 // restart takes the action for the all-zero memory, from a window of nothing.
 func (c *remySender) restart(now time.Duration) {
-	*c = remySender{rules: c.rules, watch: c.watch, spacer: spacer{last: now}}
+	*c = remySender{rules: c.rules, watch: c.watch, pacedWindow: pacedWindow{spacer: spacer{last: now}}}
 	c.act(&Report{})
 }
 
@@ -54,14 +53,7 @@ func (c *remySender) Sent(now time.Duration, bytes int) {
 	if now-c.next() > remyIdle {
 		c.restart(now)
 	}
-	c.sent(now, bytes)
-}
-
-func (c *remySender) SendAt(_ time.Duration, d Demand) time.Duration {
-	if !c.admits(d) {
-		return Never
-	}
-	return c.next()
+	c.spacer.Sent(now, bytes)
 }
 
 // Feedback takes a report of several packets as so many evenly spaced acknowledgments.

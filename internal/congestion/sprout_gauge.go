@@ -1,10 +1,6 @@
 package congestion
 
-import (
-	"time"
-
-	"sprouttunnel/forecast"
-)
+import "time"
 
 const (
 	// The usual rate follows the forecast up within usualRise, and down within
@@ -37,7 +33,7 @@ type gauge struct {
 func (g *gauge) update(r *Report, hold bool) {
 	elapsed := min(max(r.Now-g.at, 0), longestReportGap)
 	g.at = r.Now
-	g.rate = max(float64(r.Forecast[forecast.Ticks-1])/forecast.Life.Seconds(), slowestRate)
+	g.rate = max(RateOf(&r.Forecast), slowestRate)
 	if g.rate > g.usual {
 		g.usual += (g.rate - g.usual) * ratio(elapsed, usualRise)
 	} else if !hold {

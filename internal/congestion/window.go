@@ -57,13 +57,26 @@ func (s *spacer) next() time.Duration {
 	return s.last + s.interval*time.Duration(s.lastBytes)/PacketBytes
 }
 
-func (s *spacer) sent(now time.Duration, bytes int) {
+func (s *spacer) Sent(now time.Duration, bytes int) {
 	if due := s.next(); due > now {
 		// Only feedback leaves early. It adds to the wait, by a bounded amount.
 		s.lastBytes = min(s.lastBytes+bytes, 2*PacketBytes)
 	} else {
 		s.last, s.lastBytes = max(due, now-pacingSlack), bytes
 	}
+}
+
+// A pacedWindow is a Controller but for Feedback, which sets the window and the interval.
+type pacedWindow struct {
+	packetWindow
+	spacer
+}
+
+func (p *pacedWindow) SendAt(_ time.Duration, d Demand) time.Duration {
+	if !p.admits(d) {
+		return Never
+	}
+	return p.next()
 }
 
 // samplesPerSpan thins out a history, to bound its memory at any rate.

@@ -102,15 +102,11 @@ func (c *Conn) forgetPath(now time.Duration) {
 
 func (c *Conn) limitQueue() {
 	limit := c.out.forecast[forecast.Ticks-1]
-	rate := rateOf(&c.out.forecast)
+	rate := congestion.RateOf(&c.out.forecast)
 	if c.out.steward != nil {
 		rate, limit = c.out.steward.Link()
 	}
 	c.queue.SetLink(rate, int(min(limit, 1<<30)))
-}
-
-func rateOf(f *forecast.Forecast) float64 {
-	return float64(f[forecast.Ticks-1]) / forecast.Life.Seconds()
 }
 
 // AwaitingReply reports whether packets were sent that the peer has yet to

@@ -26,8 +26,8 @@ func (c *Conn) reportInterval() time.Duration {
 		return forecast.Tick
 	default:
 	}
-	rate := rateOf(&c.in.forecast)
-	if back := rateOf(&c.out.forecast); back > 0 {
+	rate := congestion.RateOf(&c.in.forecast)
+	if back := congestion.RateOf(&c.out.forecast); back > 0 {
 		rate = min(rate, back)
 	}
 	seconds := reportBytes / (c.reportPace.Share * max(rate, 1))

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"sprouttunnel/fairq"
+	"sprouttunnel/internal/congestion"
 )
 
 // meterMemory is the time over which a rate is averaged.
@@ -87,12 +88,12 @@ func (c *Conn) Stats(now time.Duration) Stats {
 	sendRate, receiveRate, lostRate := c.out.sentRate.rate(now), c.in.receivedRate.rate(now), c.in.loss.rate(now)
 	return Stats{
 		Send: Direction{
-			Forecast: rateOf(&c.out.forecast), Rate: sendRate, QueueDelay: c.out.queued,
+			Forecast: congestion.RateOf(&c.out.forecast), Rate: sendRate, QueueDelay: c.out.queued,
 			Loss:  min(c.out.loss.rate(now)/max(sendRate, 1), 1),
 			Bytes: uint64(c.out.sent), LostBytes: uint64(c.out.lost), Packets: c.counts.packetsSent,
 		},
 		Receive: Direction{
-			Forecast: rateOf(&c.in.forecast), Rate: receiveRate, QueueDelay: c.in.queued,
+			Forecast: congestion.RateOf(&c.in.forecast), Rate: receiveRate, QueueDelay: c.in.queued,
 			Loss:  lostRate / max(receiveRate+lostRate, 1),
 			Bytes: c.in.receivedBytes, LostBytes: uint64(c.in.ledger.lost), Packets: c.counts.packetsReceived,
 		},

@@ -10,6 +10,8 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 	"pgregory.net/rapid"
+
+	"sprouttunnel/internal/proptest"
 )
 
 const twoRules = `version = 1
@@ -122,7 +124,7 @@ func TestLookupClampsSignals(t *testing.T) {
 }
 
 func TestAnyPartitionIsAcceptedUntilARuleIsRemoved(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	proptest.Check(t, func(t *rapid.T) {
 		rules := []Rule{{Region: everywhere}}
 		for range rapid.IntRange(1, 30).Draw(t, "cuts") {
 			i, signal := rapid.IntRange(0, len(rules)-1).Draw(t, "rule"), rapid.IntRange(0, Signals-1).Draw(t, "signal")
