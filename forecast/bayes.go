@@ -8,15 +8,6 @@ const (
 	firstRate = 250e3
 	// opportunity is the least that a radio sends when it serves a phone at all.
 	opportunity = 1500
-	// Part of each wait is put down to scheduling: timingSlack for timers, and
-	// pauseSlack times the link's usual pause. Read as a queue, jitter would
-	// make any traffic look like all that the link can carry.
-	timingSlack = 300 * time.Microsecond
-	pauseSlack  = 3.0
-	// pauseMemory is the time over which pauses are averaged.
-	pauseMemory = time.Second
-	// radioFrame is the step in which even a steady radio link delivers.
-	radioFrame = time.Millisecond
 	// minStep keeps a step from resting on part of one radio frame.
 	minStep = 4 * time.Millisecond
 
@@ -37,12 +28,10 @@ const (
 // who knows what it sent, that must hold back.
 type bayes struct {
 	belief belief
+	jitter jitter
 	tuning Tuning
 	// rate is the forecast, and proven the fastest delivery of late.
 	rate, proven float64
-
-	// pause is how long, at a typical instant, the link's present pause lasts.
-	pause time.Duration
 
 	steppedAt, lastArrival time.Duration
 	pending                workload
@@ -70,6 +59,7 @@ type Tuning struct {
 	// arrivals count for at most one packet in each.
 	Burst time.Duration
 	// Slack, up to a Tick, is the most of a wait that is put down to jitter.
+	// While every wait is short, it stretches up to fivefold.
 	Slack time.Duration
 }
 
@@ -97,8 +87,8 @@ func (b *bayes) Observe(a Arrival) {
 	}
 	gap := max(a.At-b.lastArrival, 0)
 	b.lastArrival += gap
-	b.notePause(gap, a)
-	slack := min(timingSlack+time.Duration(pauseSlack*float64(b.pause)), b.tuning.Slack)
+	b.jitter.observe(a, gap, b.rate)
+	slack := b.jitter.slack(b.tuning.Slack, b.rate)
 	waited := max(a.Queued, slack) - slack
 	served := a.Bytes
 	if waited < gap {
@@ -108,14 +98,6 @@ func (b *bayes) Observe(a Arrival) {
 	b.pending.bytes += float64(a.Bytes)
 	b.pending.served += float64(served)
 	b.pending.busy += min(gap, waited)
-}
-
-// notePause takes the time that a datagram spent first in line, beyond its own
-// time on the link. Unlike its delay, that does not grow with our own queue.
-func (b *bayes) notePause(gap time.Duration, a Arrival) {
-	own := time.Duration(min(float64(a.Bytes)/b.rate, 1) * float64(time.Second))
-	first := min(gap, max(a.Queued, 0), Tick)
-	b.pause += time.Duration(float64(max(first-own-radioFrame, 0)-b.pause) * float64(min(gap, Tick)) / float64(pauseMemory))
 }
 
 func (b *bayes) Forecast(time.Duration) (f Forecast) {

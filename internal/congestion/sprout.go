@@ -26,6 +26,12 @@ const (
 	// this long without a report.
 	queueScale = 150 * time.Millisecond
 	blindScale = 1500 * time.Millisecond
+	// deadScale is the time without a report after which the link is as likely
+	// down as the way back, and light flows soon stop adding to its queue.
+	deadScale = 2 * blindScale
+	// leastLightRate keeps a call's newest packets going out in any outage, so
+	// that it resumes when this direction does, and not only when both have.
+	leastLightRate = slowestRate / 2
 	// safeGain is under one, so that light flows alone build no standing queue.
 	safeGain = 0.9
 	// lightBurst is what light flows may send at once past a shut window.
@@ -73,18 +79,27 @@ func newSprout(settings Settings, now time.Duration) Controller {
 }
 
 func (s *sprout) Feedback(r *Report) {
-	// A rate measured behind someone else's queue is not the link's.
-	s.gauge.update(r, s.rivalry != nil || s.lookout.suspicious())
+	s.gauge.update(r, s.maybeShared())
 	s.cut, s.minRTT, s.overdue, s.inFlight = r.Cut, r.MinRTT, r.Overdue, float64(r.InFlight)
 	if r.RTT > 0 {
 		s.rtt = r.RTT
 	}
 	s.budget = s.profile.budgetOn(&s.gauge, s.minRTT)
 
-	if s.opening.feedback(r, s.budget); s.opening.window > 0 || r.Now-s.opening.endedAt < usualRise {
+	s.opening.feedback(r, s.budget)
+	if s.opening.window > 0 || r.Now-s.opening.endedAt < usualRise {
 		s.gauge.usual = s.gauge.rate // what came before was a guess
 	}
 
+	s.watchRivals(r)
+	s.setRates(r.Now)
+}
+
+// maybeShared reports whether the forecast may have been measured behind
+// someone else's queue, and so is not the link's rate.
+func (s *sprout) maybeShared() bool { return s.rivalry != nil || s.lookout.suspicious() }
+
+func (s *sprout) watchRivals(r *Report) {
 	switch s.lookout.observe(r, delayScale{s.gauge.packetTime(), s.budget}, s.rivalry != nil) {
 	case foreignQueue:
 		if s.rivalry == nil {
@@ -101,7 +116,6 @@ func (s *sprout) Feedback(r *Report) {
 	if s.rivalry != nil {
 		s.rivalry.feedback(r)
 	}
-	s.setRates(r.Now)
 }
 
 func (s *sprout) Sent(now time.Duration, bytes int) {
@@ -152,7 +166,8 @@ func (s *sprout) age(now time.Duration) time.Duration { return max(now-s.cut-s.m
 // room returns the bytes left in the window; it is negative past it.
 func (s *sprout) room(now time.Duration) float64 {
 	horizon := (s.minRTT + s.budget).Seconds() + s.profile.ageCredit*min(s.age(now), mostAge).Seconds()
-	window := s.gauge.rate * horizon / (1 + ratio(max(s.overdue-s.budget, 0), max(overrunScale, 2*s.minRTT-overrunScale)))
+	overrun := ratio(max(s.overdue-s.budget, 0), max(overrunScale, 2*s.minRTT-overrunScale))
+	window := s.gauge.rate * horizon / (1 + overrun)
 	return max(window, s.profile.leastPackets*PacketBytes, s.opening.window) - s.inFlight
 }
 
@@ -162,6 +177,24 @@ func (s *sprout) room(now time.Duration) float64 {
 func (s *sprout) safeRate(now time.Duration) float64 {
 	doubt := ratio(s.overdue, queueScale) + ratio(s.age(now), blindScale)
 	return safeGain * s.gauge.rate / (1 + doubt)
+}
+
+// lightRate is what light flows may send past the window.
+func (s *sprout) lightRate(now time.Duration) float64 {
+	blind := ratio(s.age(now), deadScale)
+	return max(s.safeRate(now)/(1+blind*blind), leastLightRate)
+}
+
+// heavyRate is the pace: the forecast, plus what closes the gap to the window.
+func (s *sprout) heavyRate(now time.Duration) float64 {
+	if s.rivalry != nil {
+		return s.rivalry.pace(s.rtt)
+	}
+	rate := s.gauge.rate
+	ahead := min(s.pace.level(now), s.wake.lead(now, rate))
+	closing := rate + (s.room(now)+ahead)/s.profile.settle.Seconds()
+	fastest := rate * (1 + s.profile.haste*min(ratio(hasteSpan, s.minRTT), 1))
+	return max(min(closing, fastest), s.profile.trickle*s.safeRate(now))
 }
 
 // thinning reports whether light flows must give way to a drain too. Beside a
@@ -175,22 +208,17 @@ func (s *sprout) burst(now time.Duration) float64 {
 }
 
 func (s *sprout) setRates(now time.Duration) {
-	rate, safe := s.gauge.rate, s.safeRate(now)
-	ahead := min(s.pace.level(now), s.wake.lead(now, rate))
-	pace := max(min(rate+(s.room(now)+ahead)/s.profile.settle.Seconds(), rate*(1+s.profile.haste*min(ratio(hasteSpan, s.minRTT), 1))), s.profile.trickle*safe)
-	if s.rivalry != nil {
-		pace = s.rivalry.pace(s.rtt)
-	}
+	heavy, light := s.heavyRate(now), s.lightRate(now)
 	if s.lookout.easing(now) {
-		pace, safe = min(pace, rate)/2, rate/2
+		heavy, light = min(heavy, s.gauge.rate)/2, s.gauge.rate/2
 	}
-	s.pace.setRate(now, pace)
-	s.overdraft.setRate(now, safe)
+	s.pace.setRate(now, heavy)
+	s.overdraft.setRate(now, light)
 }
 
 func (s *sprout) Link() (rate float64, limit int64) {
 	rate = s.gauge.rate
-	if s.rivalry != nil || s.lookout.suspicious() {
+	if s.maybeShared() {
 		rate = s.gauge.usual
 	}
 	return rate, int64(s.gauge.usual * max(queueSpan, s.minRTT).Seconds())

@@ -124,13 +124,27 @@ func TestRandomLossIsNotCongestion(t *testing.T) {
 }
 
 func TestJitterIsNotAQueue(t *testing.T) {
-	rng := rand.New(rand.NewPCG(1, 1))
-	s := steadyLink(t, 20, "call,download").WithLinks(func(c *link.Config) {
-		for at := time.Millisecond; at < 12*time.Second; at += 3 * time.Millisecond {
-			c.Handovers = append(c.Handovers, link.Handover{At: at, Delay: c.Delay + time.Duration(rng.ExpFloat64()*2e6)})
-		}
-	})
-	atLeast(t, "utilization", play(t, s).Down.Utilization, 0.8)
+	for _, c := range []struct {
+		mbps        float64
+		mean, every time.Duration
+		utilization float64
+	}{
+		{20, 2 * time.Millisecond, 3 * time.Millisecond, 0.8},
+		{20, 6 * time.Millisecond, 10 * time.Millisecond, 0.68},
+		{80, 4 * time.Millisecond, 2 * time.Millisecond, 0.7},
+	} {
+		rng := rand.New(rand.NewPCG(1, 1))
+		s := steadyLink(t, c.mbps, "call,download").WithLinks(func(l *link.Config) {
+			for at := time.Millisecond; at < 20*time.Second; at += c.every {
+				extra := time.Duration(rng.ExpFloat64() * float64(c.mean))
+				l.Handovers = append(l.Handovers, link.Handover{At: at, Delay: l.Delay + extra})
+			}
+		})
+		down := play(t, s).Down
+		t.Logf("%v Mbit/s, %v drawn each %v: %.2f of the link, call p95 %.0f ms", c.mbps, c.mean, c.every, down.Utilization, down.CallP95Ms)
+		atLeast(t, "utilization", down.Utilization, c.utilization)
+		atMost(t, "the call's p95", down.CallP95Ms, 75)
+	}
 }
 
 func TestAPageAfterAPauseIsAsFastAsWithoutTheTunnel(t *testing.T) {
@@ -188,6 +202,27 @@ func TestACallRidesOutALossOfFeedback(t *testing.T) {
 	s := steadyLink(t, 10, "call,download")
 	s.Up.Outages = []link.Span{{From: 5 * time.Second, To: 8 * time.Second}}
 	atLeast(t, "the share in time", play(t, s).Down.CallInTime, 0.99)
+}
+
+func TestACallResumesWhileTheWayBackIsStillDown(t *testing.T) {
+	// The link crawls, so the last report before the silence is as bad as can be.
+	s := New(trace.Steps(
+		trace.Step{Mbps: 5, For: 5 * time.Second}, trace.Step{Mbps: 0.01, For: 6 * time.Second}, trace.Step{Mbps: 5, For: time.Minute},
+	), trace.Constant(5))
+	s.Loads[0].Mbps = 0.5
+	s.Up.Outages = []link.Span{{From: 10 * time.Second, To: 20 * time.Second}}
+	s.Warmup, s.Duration = 13*time.Second, 6*time.Second
+	atMost(t, "the call's worst delay", play(t, s).Down.CallWorstMs, 1000)
+}
+
+func TestLittleIsLeftInALinkThatIsDownBothWays(t *testing.T) {
+	s := steadyLink(t, 2, "call").WithLinks(func(c *link.Config) {
+		c.Outages = []link.Span{{From: 5 * time.Second, To: 25 * time.Second}}
+	})
+	s.Loads[0].Mbps, s.Warmup, s.Duration = 0.5, 0, 25*time.Second
+	var most int64
+	play(t, watch(s, func(at Snapshot) { most = max(most, at.Relay.InFlight) }))
+	atMost(t, "the seconds of the call in the carrier's queue", float64(most)*8/0.5e6, 8)
 }
 
 func TestADelaySpikeWhileIdleDoesNotPinTheRate(t *testing.T) {
