@@ -40,6 +40,7 @@ beside it; the same command resumes, and a higher --steps trains further.`,
 	flags, p := cmd.Flags(), &f.problem
 	flags.Var(&p.Mbps, "rate", "link rates in Mbit/s")
 	flags.Float64Var(&p.Spread, "spread", p.Spread, "how far a link's rate may wander, from 0 (constant) to 1")
+	flags.Float64Var(&p.Steady, "steady", p.Steady, "share of links, from 0 to 1, that deliver evenly and change rate once")
 	flags.StringArrayVar(&f.traces, "trace", nil, "train on this Mahimahi `file` or built-in link instead; may be repeated")
 	flags.Var(&p.RTT, "rtt", "round trips with empty queues")
 	flags.Var(&p.Senders, "senders", "senders that share the link")
@@ -54,6 +55,7 @@ beside it; the same command resumes, and a higher --steps trains further.`,
 	flags.StringVar(&f.score, "score", "", "train nothing; score the table in this `file`, or \"builtin\"")
 	cmd.MarkFlagsMutuallyExclusive("trace", "rate")
 	cmd.MarkFlagsMutuallyExclusive("trace", "spread")
+	cmd.MarkFlagsMutuallyExclusive("trace", "steady")
 	cmd.MarkFlagsMutuallyExclusive("score", "out")
 	cmd.MarkFlagsMutuallyExclusive("score", "steps")
 	return cmd

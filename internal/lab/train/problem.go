@@ -25,7 +25,10 @@ type Problem struct {
 	// Spread is the most that a link's rate wanders: the standard deviation of
 	// its logarithm. At 0 every link is constant.
 	Spread float64
-	// Traces, if there are any, take the place of Mbps and Spread.
+	// Steady is the share of links that deliver evenly and change rate once.
+	// Noise shakes a sender out of states that such a link holds it in for ever.
+	Steady float64
+	// Traces, if there are any, take the place of Mbps, Spread and Steady.
 	Traces []*trace.Trace
 
 	RTT     Range[time.Duration]
@@ -41,7 +44,7 @@ type Problem struct {
 	Seed     uint64
 }
 
-// DefaultProblem is the one that the built-in table was trained on.
+// DefaultProblem spans common cellular links, and trains in minutes.
 func DefaultProblem() Problem {
 	return Problem{
 		Mbps:     Range[float64]{2, 40},
@@ -62,6 +65,7 @@ func (p *Problem) Validate() error {
 	if err := errors.Join(
 		within("rate", 0.1, 1000, p.Mbps.Low, p.Mbps.High),
 		within("spread", 0, 1, p.Spread),
+		within("steady", 0, 1, p.Steady),
 		within("rtt", time.Millisecond, 2*time.Second, p.RTT.Low, p.RTT.High),
 		within("senders", 1, 64, p.Senders.Low, p.Senders.High),
 		within("on", 100*time.Millisecond, time.Hour, p.On),
@@ -93,6 +97,9 @@ func within[T cmp.Ordered](flag string, low, high T, values ...T) error {
 // String returns the flags that state the problem, with a digest in place of traces.
 func (p *Problem) String() string {
 	links := fmt.Sprintf("--rate %v --spread %v", &p.Mbps, p.Spread)
+	if p.Steady > 0 { // checkpoints are matched by this text, and the first had no such flag
+		links += fmt.Sprintf(" --steady %v", p.Steady)
+	}
 	if len(p.Traces) > 0 {
 		digest := sha256.New()
 		for _, t := range p.Traces {
@@ -111,11 +118,14 @@ const unseenDraw = math.MaxInt32
 func (p *Problem) network(draw, i int) *network {
 	rng := rand.New(rand.NewPCG(p.Seed, uint64(draw)<<32|uint64(i)))
 	n := &network{rtt: p.RTT.Low + time.Duration(rng.Int64N(int64(p.RTT.High-p.RTT.Low)+1))}
-	if len(p.Traces) > 0 {
+	switch {
+	case len(p.Traces) > 0:
 		n.link = p.Traces[i%len(p.Traces)]
 		n.start = time.Duration(rng.Int64N(int64(n.link.Period())))
-	} else {
-		n.link = p.syntheticLink(rng)
+	case p.Steady > 0 && rng.Float64() < p.Steady:
+		n.link = p.steadyLink(rng)
+	default:
+		n.link = p.wanderingLink(rng)
 	}
 	n.end = n.start + p.Duration
 	n.schedules = make([][]period, p.Senders.Low+rng.IntN(p.Senders.High-p.Senders.Low+1))
@@ -125,8 +135,17 @@ func (p *Problem) network(draw, i int) *network {
 	return n
 }
 
-func (p *Problem) syntheticLink(rng *rand.Rand) *trace.Trace {
-	mbps := p.Mbps.Low * math.Pow(p.Mbps.High/p.Mbps.Low, rng.Float64())
+func (p *Problem) rate(rng *rand.Rand) float64 {
+	return p.Mbps.Low * math.Pow(p.Mbps.High/p.Mbps.Low, rng.Float64())
+}
+
+func (p *Problem) steadyLink(rng *rand.Rand) *trace.Trace {
+	change := time.Duration(rng.Int64N(int64(p.Duration)))
+	return trace.Steps(trace.Step{Mbps: p.rate(rng), For: change}, trace.Step{Mbps: p.rate(rng), For: p.Duration - change})
+}
+
+func (p *Problem) wanderingLink(rng *rand.Rand) *trace.Trace {
+	mbps := p.rate(rng)
 	if p.Spread == 0 {
 		return trace.Constant(mbps)
 	}

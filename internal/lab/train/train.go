@@ -10,7 +10,7 @@ import (
 	"sprouttunnel/internal/congestion/remy"
 )
 
-// DefaultSteps is how long the built-in table was trained.
+// DefaultSteps is enough for two splits, and for the rules that they make.
 const DefaultSteps = 51
 
 // ErrStopped says that training ended early with all its work saved.

@@ -142,6 +142,44 @@ func TestInterruptionsAndCoresDoNotChangeTheTable(t *testing.T) {
 	t.Fatal("interrupted training makes no progress")
 }
 
+// The first release wrote both files. They must never be made again.
+func TestAReleasedCheckpointResumesToTheReleasedTable(t *testing.T) {
+	dir := t.TempDir()
+	if err := os.CopyFS(dir, os.DirFS("testdata/v1")); err != nil {
+		t.Fatal(err)
+	}
+	want, err := remy.Load(filepath.Join(dir, "step8.toml"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	var progress strings.Builder
+	got, err := Train(t.Context(), smallProblem(), 8, filepath.Join(dir, "step6.toml"), &progress)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if !strings.Contains(progress.String(), "after step 6") || !bytes.Equal(got.Marshal(), want.Marshal()) {
+		t.Errorf("%s\nthe table is\n%s\nwant\n%s", &progress, got.Marshal(), want.Marshal())
+	}
+}
+
+func TestSteadyLinksDeliverEvenly(t *testing.T) {
+	for _, steady := range []float64{0, 0.5, 1} {
+		p := DefaultProblem()
+		p.Mbps, p.Steady = Range[float64]{12, 12}, steady
+		const networks = 40
+		var even float64
+		for i := range networks {
+			// At 12 Mbit/s an even link has one opportunity in each millisecond.
+			if link := p.network(0, i).link; link.At(100)-link.At(0) == 100*time.Millisecond && link.At(1)-link.At(0) == time.Millisecond {
+				even++
+			}
+		}
+		if math.Abs(even/networks-steady) > 0.2 {
+			t.Errorf("--steady %v gave %v even links of %d", steady, even, networks)
+		}
+	}
+}
+
 func TestTrainLeavesOtherWorkAlone(t *testing.T) {
 	dir := t.TempDir()
 	mustTrain(t, smallProblem(), 1, filepath.Join(dir, "other-seed"))
