@@ -15,6 +15,7 @@ import (
 	"sprouttunnel/internal/congestion/remy"
 	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/locate"
+	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/status"
 	"sprouttunnel/internal/udp"
@@ -127,8 +128,8 @@ func (cl *client) peerForPacket([]byte) *peer { return cl.relay }
 
 func (cl *client) peerForDatagram(*loop, []byte, session.Path) *peer { return cl.relay }
 
-func (cl *client) accepts(packet []byte) bool {
-	source, _ := addresses(packet)
+func (cl *client) accepts(inner []byte) bool {
+	source, _ := packet.Addresses(inner)
 	for _, prefix := range cl.sources {
 		if prefix.Contains(source) {
 			return true

@@ -14,6 +14,7 @@ import (
 	"sprouttunnel/internal/congestion/remy"
 	"sprouttunnel/internal/dnsproxy"
 	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/saturator"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/status"
@@ -95,8 +96,8 @@ func (r *relay) start(ctx context.Context, g *errgroup.Group) {
 	g.Go(func() error { r.logEvents(ctx); return nil })
 }
 
-func (r *relay) peerForPacket(packet []byte) *peer {
-	_, destination := addresses(packet)
+func (r *relay) peerForPacket(inner []byte) *peer {
+	_, destination := packet.Addresses(inner)
 	return r.roster.Load().routes.owner(destination)
 }
 

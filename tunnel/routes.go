@@ -5,18 +5,6 @@ import (
 	"slices"
 )
 
-// addresses returns an IP packet's source and destination, which are not
-// valid if it is too short to have them.
-func addresses(packet []byte) (source, destination netip.Addr) {
-	switch {
-	case len(packet) >= 20 && packet[0]>>4 == 4:
-		return netip.AddrFrom4([4]byte(packet[12:])), netip.AddrFrom4([4]byte(packet[16:]))
-	case len(packet) >= 40 && packet[0]>>4 == 6:
-		return netip.AddrFrom16([16]byte(packet[8:])), netip.AddrFrom16([16]byte(packet[24:]))
-	}
-	return netip.Addr{}, netip.Addr{}
-}
-
 // A routeTable finds the peer that owns an inner address. Prefixes never
 // overlap, and few lengths are in use, so it makes one map lookup for each
 // length. It does not change once the loops can see it.

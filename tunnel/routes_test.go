@@ -3,6 +3,8 @@ package tunnel
 import (
 	"net/netip"
 	"testing"
+
+	"sprouttunnel/internal/packet"
 )
 
 func TestRouteTable(t *testing.T) {
@@ -29,8 +31,8 @@ func FuzzRouting(f *testing.F) {
 	f.Add([]byte{})
 	var r roster
 	r.add(new(peer), id.Peer)
-	f.Fuzz(func(t *testing.T, packet []byte) {
-		_, destination := addresses(packet)
+	f.Fuzz(func(t *testing.T, inner []byte) {
+		_, destination := packet.Addresses(inner)
 		if routed := r.routes.owner(destination) != nil; routed != (destination == id.ip4 || destination == id.ip6) {
 			t.Errorf("routed to %s: %t", destination, routed)
 		}

@@ -17,7 +17,7 @@ func exchange(t failer, seed uint64, delivered *int) func() []byte {
 		t.Fatalf("%v", err)
 	}
 	var now time.Duration
-	buf, inner, deliver := make([]byte, MaxDatagram), packet(innerAddr, 1), func([]byte) { *delivered++ }
+	buf, inner, deliver := make([]byte, MaxDatagram), numbered(innerAddr, 1), func([]byte) { *delivered++ }
 	return func() []byte {
 		now += ms
 		p.Client.Enqueue(now, inner)

@@ -34,7 +34,7 @@ func FuzzDatagram(f *testing.F) {
 func FuzzSealed(f *testing.F) {
 	f.Add(true, []byte{controlPing, 1, 2, 3})
 	f.Add(true, []byte{controlPong, 0, 0, 0, 0, 0, 0, 0, 0})
-	f.Add(false, append(make([]byte, 8), packet(thirdAddr.Addr(), 1)...))
+	f.Add(false, append(make([]byte, 8), numbered(thirdAddr.Addr(), 1)...))
 	f.Fuzz(func(t *testing.T, control bool, plaintext []byte) {
 		w := newWorld(t)
 		w.run(4 * w.delay)

@@ -166,7 +166,7 @@ func TestInnerSourceAddresses(t *testing.T) {
 		"10.9.0.2": true, "fd00:9::2": true, "10.9.0.3": false, "fd00:a::2": false, "::ffff:10.9.0.2": false, "0.0.0.0": false,
 	} {
 		w.packets++
-		w.client.Enqueue(w.now, packet(netip.MustParseAddr(source), w.packets))
+		w.client.Enqueue(w.now, numbered(netip.MustParseAddr(source), w.packets))
 		w.run(100 * ms)
 		if w.up.got[w.packets] != allowed {
 			t.Errorf("from %s: delivered is %v", source, !allowed)

@@ -106,8 +106,8 @@ func TestEveryPacketIsDeliveredOrCounted(t *testing.T) {
 		for range rapid.IntRange(1, 6).Draw(t, "bursts") {
 			for range rapid.IntRange(0, 500).Draw(t, "burst") {
 				w.packets++
-				w.client.Enqueue(w.now, packet(innerAddr, w.packets))
-				w.relay().Enqueue(w.now, packet(innerAddr, w.packets))
+				w.client.Enqueue(w.now, numbered(innerAddr, w.packets))
+				w.relay().Enqueue(w.now, numbered(innerAddr, w.packets))
 			}
 			w.call(500 * ms)
 		}

@@ -74,7 +74,7 @@ func TestRelayRestartWhileTheClientOnlyListens(t *testing.T) {
 		w := connected(t)
 		for range 10 + packets {
 			w.packets++
-			w.relay().Enqueue(w.now, packet(innerAddr, w.packets))
+			w.relay().Enqueue(w.now, numbered(innerAddr, w.packets))
 			w.run(100 * ms)
 		}
 		w.startRelay(relayAddr)
@@ -183,6 +183,23 @@ func TestWakingFromSuspend(t *testing.T) {
 		if len(w.up.got) < int(w.packets)-1 {
 			t.Errorf("after %v only %d of %d packets went up", sleep, len(w.up.got), w.packets)
 		}
+	}
+}
+
+// Timestamps wrap every 67 s, so a datagram that waited out the sleep can make
+// fresh ones look late.
+func TestDatagramFromBeforeASuspendStallsNothing(t *testing.T) {
+	for _, sleep := range []time.Duration{32 * time.Second, 34 * time.Second, time.Minute, 110 * time.Second} {
+		w := connected(t)
+		w.call(2 * time.Second)
+		w.packets++
+		w.relay().Enqueue(w.now, numbered(innerAddr, w.packets))
+		w.run(ms)
+		w.now += sleep
+		w.call(time.Second)
+		w.up.worstGap, w.down.worstGap = 0, 0
+		w.call(3 * time.Second)
+		w.requireStall(100 * ms)
 	}
 }
 

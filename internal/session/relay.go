@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"sprouttunnel/internal/packet"
 )
 
 const (
@@ -58,14 +60,8 @@ func (r *relay) checked(deliver func([]byte)) func([]byte) {
 	return r.filter
 }
 
-func (r *relay) allows(packet []byte) bool {
-	var source netip.Addr
-	switch {
-	case len(packet) >= 20 && packet[0]>>4 == 4:
-		source = netip.AddrFrom4([4]byte(packet[12:]))
-	case len(packet) >= 40 && packet[0]>>4 == 6:
-		source = netip.AddrFrom16([16]byte(packet[8:]))
-	}
+func (r *relay) allows(inner []byte) bool {
+	source, _ := packet.Addresses(inner)
 	for _, p := range r.sources {
 		if p.Contains(source) {
 			return true

@@ -48,9 +48,9 @@ var innerAddr6 = netip.MustParseAddr("fd00:9::2")
 // releasedPackets are what each end sent: the large one was split, and each part
 // shared a datagram with a small one.
 func releasedPackets() [][]byte {
-	large := bytes.Repeat(packet(innerAddr, 3), 11)
+	large := bytes.Repeat(numbered(innerAddr, 3), 11)
 	binary.BigEndian.PutUint16(large[2:], uint16(len(large)))
-	return [][]byte{packet(innerAddr, 1), large, packet(innerAddr6, 2)}
+	return [][]byte{numbered(innerAddr, 1), large, numbered(innerAddr6, 2)}
 }
 
 // readConversation parses lines of time, source, destination and datagram.

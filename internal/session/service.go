@@ -30,9 +30,6 @@ type Conn interface {
 	Close()
 }
 
-// Carrier is the former name of Conn.
-type Carrier = Conn
-
 // A Service is one end of a client's lanes other than the tunnel.
 type Service interface {
 	// Open starts a lane afresh. overhead is the link bytes around a plaintext.

@@ -229,15 +229,15 @@ func (w *world) run(d time.Duration) {
 func (w *world) call(d time.Duration) {
 	for end := w.now + d; w.now < end; w.run(20 * ms) {
 		w.packets++
-		w.client.Enqueue(w.now, packet(innerAddr, w.packets))
+		w.client.Enqueue(w.now, numbered(innerAddr, w.packets))
 		for _, h := range w.relays {
-			h.Enqueue(w.now, packet(innerAddr, w.packets))
+			h.Enqueue(w.now, numbered(innerAddr, w.packets))
 		}
 	}
 }
 
-// packet is a UDP packet whose size and contents follow from its number.
-func packet(source netip.Addr, number uint32) []byte {
+// numbered returns a UDP packet whose size and contents follow from its number.
+func numbered(source netip.Addr, number uint32) []byte {
 	p := bytes.Repeat([]byte{byte(number)}, 120+int(number%64))
 	clear(p[:48])
 	if source.Is4() {
@@ -255,7 +255,7 @@ func packet(source netip.Addr, number uint32) []byte {
 
 func (w *world) delivered(in *inbox, p []byte) {
 	number := binary.BigEndian.Uint32(p[48:])
-	if p[0]>>4 == 4 && !bytes.Equal(p, packet(innerAddr, number)) {
+	if p[0]>>4 == 4 && !bytes.Equal(p, numbered(innerAddr, number)) {
 		w.t.Fatalf("packet %d was altered", number)
 	}
 	if in.got[number] {
