@@ -202,7 +202,7 @@ func (y *tally) record(t testing.TB, down, up *trace.Trace, c Config) {
 }
 
 func timeToDrain(l *link.Link, t *trace.Trace, now time.Duration) time.Duration {
-	return t.At(t.Index(now)+int64(l.Backlog()/trace.OpportunityBytes)) - now
+	return t.At(t.Index(now)+int64(l.Backlog(now)/trace.OpportunityBytes)) - now
 }
 
 // inBounds is the share of the time for which the backlog was within the paper's bounds.

@@ -239,8 +239,17 @@ func (l *Link) plan() {
 	l.deadline = at
 }
 
-// Backlog returns the bytes that wait in the queue.
-func (l *Link) Backlog() int { return l.store.bytes }
+// Backlog returns the bytes that wait in the queue at now.
+func (l *Link) Backlog(now time.Duration) int {
+	bytes := l.store.bytes
+	// Packets that have reached the queue are put in it only at the next opportunity.
+	for i := 0; i < l.travelling.Len() && (*l.travelling.At(i)).queued <= now; i++ {
+		if size := len((*l.travelling.At(i)).Data); bytes+size <= l.store.limit {
+			bytes += size
+		}
+	}
+	return bytes
+}
 
 // Drops returns the packets lost so far.
 func (l *Link) Drops() Drops { return l.store.drops }

@@ -58,8 +58,8 @@ func (r *rig) expect(t *testing.T, want ...time.Duration) {
 	if !slices.Equal(r.arrivals, want) {
 		t.Errorf("arrivals at %v, want %v", r.arrivals, want)
 	}
-	if r.Deadline() != Never || r.Backlog() != 0 {
-		t.Errorf("an empty link has deadline %v and backlog %d", r.Deadline(), r.Backlog())
+	if r.Deadline() != Never || r.Backlog(time.Hour) != 0 {
+		t.Errorf("an empty link has deadline %v and backlog %d", r.Deadline(), r.Backlog(time.Hour))
 	}
 }
 
@@ -74,6 +74,17 @@ func TestOutagesHoldPacketsWithoutLosingThem(t *testing.T) {
 	r := newRig(t, Config{Outages: []Span{{40 * ms, 70 * ms}, {11 * ms, 50 * ms}}})
 	r.send(10*ms, 1, 3, 1500)
 	r.expect(t, 10*ms, 70*ms, 71*ms)
+}
+
+func TestBacklogGrowsDuringAnOutage(t *testing.T) {
+	r := newRig(t, Config{Delay: 20 * ms, Buffer: 4000, Outages: []Span{{0, time.Second}}})
+	r.send(0, 1, 2, 1000)
+	r.send(10*ms, 1, 5, 1000)
+	for at, want := range map[time.Duration]int{19 * ms: 0, 20 * ms: 2000, 30 * ms: 4000} {
+		if got := r.Backlog(at); got != want {
+			t.Errorf("at %v the backlog is %d, want %d", at, got, want)
+		}
+	}
 }
 
 func TestHandoverChangesTheDelayAndKeepsOrder(t *testing.T) {

@@ -185,7 +185,7 @@ func (w *world) roundTrip(at time.Duration) time.Duration {
 
 func (w *world) sample() {
 	w.sampleAt += w.scenario.Step
-	s := Snapshot{Now: w.now, DownBacklog: w.paths[down].link.Backlog(), UpBacklog: w.paths[up].link.Backlog()}
+	s := Snapshot{Now: w.now, DownBacklog: w.paths[down].link.Backlog(w.now), UpBacklog: w.paths[up].link.Backlog(w.now)}
 	if !w.scenario.Direct {
 		s.Relay, s.Client = w.paths[down].sender.stats(), w.paths[up].sender.stats()
 		for dir, rate := range []float64{s.Relay.Send.Forecast, s.Client.Send.Forecast} {
