@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 
 	"sprouttunnel/internal/atomicfile"
+	"sprouttunnel/internal/lab/trace"
 )
 
 // Files names where to save a report's page and picture. An empty path is skipped.
@@ -13,12 +14,19 @@ type Files struct{ HTML, SVG string }
 
 // Check finds a path that cannot work, before a long run would be lost to it.
 func (f Files) Check() error {
+	if f.HTML != "" && filepath.Clean(f.HTML) == filepath.Clean(f.SVG) {
+		return fmt.Errorf("the page and the picture would both be saved as %s: give each its own name", f.HTML)
+	}
 	for _, path := range []string{f.HTML, f.SVG} {
 		if path == "" {
 			continue
 		}
 		if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 			return fmt.Errorf("cannot save to %s, which is not a plain file: name a file", path)
+		}
+		// "--html commute.down" is an easy slip, and a recording cannot be made again.
+		if _, err := trace.ReadFile(path); err == nil {
+			return fmt.Errorf("saving to %s would replace a trace: name another file", path)
 		}
 		probe, err := os.CreateTemp(filepath.Dir(path), ".probe")
 		if err != nil {

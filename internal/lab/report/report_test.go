@@ -139,3 +139,20 @@ func TestCheckFindsBadPathsAndLeavesNothing(t *testing.T) {
 		t.Errorf("left %v", left)
 	}
 }
+
+func TestCheckReplacesAReportButNotATrace(t *testing.T) {
+	t.Chdir(t.TempDir())
+	files := Files{HTML: "page.html", SVG: "picture.svg"}
+	if err := errors.Join(os.WriteFile("commute.down", []byte("1\n2\n"), 0o600), files.Save(sample()), files.Check()); err != nil {
+		t.Fatal(err)
+	}
+	for f, want := range map[Files]string{
+		{HTML: "commute.down"}:  "replace a trace",
+		{SVG: "commute.down"}:   "replace a trace",
+		{HTML: "a", SVG: "./a"}: "its own name",
+	} {
+		if err := f.Check(); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%+v: got %v, want %q", f, err, want)
+		}
+	}
+}
