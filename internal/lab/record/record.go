@@ -104,7 +104,7 @@ func (o Options) announce() {
 	fmt.Fprintln(o.Progress, "The link will be full, so everything else on it will lag by seconds.")
 	if o.FeedbackInterface == "" {
 		fmt.Fprintln(o.Progress, "With one link, reports wait in the backlog, so it can run dry when its rate jumps. Those seconds are estimated")
-		fmt.Fprintln(o.Progress, "and listed; typically 2 seconds in 100 are off by over 5%. --feedback-interface avoids that.")
+		fmt.Fprintln(o.Progress, "and listed, and some will be off by over 5%. --feedback-interface avoids that.")
 	}
 }
 
