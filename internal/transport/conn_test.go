@@ -58,6 +58,21 @@ func TestAVanishedPeerStopsTheTimersAndAReturnReopensTheWindow(t *testing.T) {
 	})
 }
 
+func TestHeartbeatsThinOutWithoutReportsExceptForThePapersEngines(t *testing.T) {
+	for controller, want := range map[string]int{"copa": 5, "sprout-classic": 20, "sprout-ewma": 20} {
+		p := newPair(t, controller, steady(12), steady(12))
+		p.stream(time.Second)
+		dead := steady(12)
+		dead.MTU = 1
+		p.b.relink(t, dead)
+		p.stream(2 * time.Second)
+		before := p.a.datagrams
+		if p.stream(time.Second); p.a.datagrams-before != want {
+			t.Errorf("%s sent %d datagrams in a second, want %d", controller, p.a.datagrams-before, want)
+		}
+	}
+}
+
 func TestEveryByteIsAccountedForAndTheWindowReopens(t *testing.T) {
 	proptest.Check(t, func(t *rapid.T) {
 		rough := func(name string) link.Config {

@@ -38,10 +38,12 @@ func (c *Conn) dormant(now time.Duration) bool { return now >= c.activeAt+dorman
 func (c *Conn) heartbeatAt() time.Duration {
 	s := &c.out
 	at := congestion.Never
-	if c.hasData() || (c.scheme.Reporting == congestion.ReportEachTick && s.askedAt < s.dataAt+paperLinger) {
+	paper := c.scheme.Reporting == congestion.ReportEachTick
+	if c.hasData() || (paper && s.askedAt < s.dataAt+paperLinger) {
 		interval := heartbeatInterval
-		if c.AwaitingReply() {
-			// In an outage heartbeats only pile up, so they thin out.
+		if c.AwaitingReply() && !paper {
+			// In an outage heartbeats only pile up, so they thin out. The paper's
+			// stay regular (section 3.2), which its figures for delay depend on.
 			interval = min(max(interval, (s.askedAt-s.waitingSince)/4), slowestHeartbeat)
 		}
 		at = s.askedAt + interval
