@@ -12,6 +12,8 @@ const (
 	driftDivisor = 5000
 	// mostEarly is the largest fall in delay that is taken at face value.
 	mostEarly = 2 * time.Second
+	// mostReordered is how far a datagram may fall behind later ones without casting doubt on a new baseline.
+	mostReordered = 100 * time.Millisecond
 	// floorSpan is how far back, at least, a rebase looks for the lowest delay.
 	floorSpan = 250 * time.Millisecond
 )
@@ -45,8 +47,8 @@ func (b *baseline) queued(arrived time.Duration, stamp uint32) time.Duration {
 		b.plausibleAt = arrived
 	}
 	// The first datagrams on a path may have been held up for most of a period,
-	// which makes prompt ones seem seconds late.
-	refuted := b.lastArrival-b.startedAt < mostEarly && delay-base > mostEarly
+	// which makes prompt ones seem late. No queue grows faster than time passes.
+	refuted := b.lastArrival-b.startedAt < mostEarly && delay-base > min(arrived-b.startedAt+mostReordered, mostEarly)
 	b.lastArrival = arrived
 	if !b.known || refuted || arrived-b.plausibleAt > mostEarly {
 		*b = baseline{

@@ -31,3 +31,14 @@ func TestOneVeryLateDatagramDoesNotMoveTheBaseline(t *testing.T) {
 		}
 	}
 }
+
+func TestFirstDatagramAlmostAPeriodLateIsRefuted(t *testing.T) {
+	for late := 65 * time.Second; late < 66900*time.Millisecond; late += 100 * time.Millisecond {
+		var b baseline
+		b.queued(time.Hour, wire.Stamp(time.Hour-late))
+		next := time.Hour + 20*time.Millisecond
+		if queued := b.queued(next, wire.Stamp(next)); queued > time.Millisecond {
+			t.Errorf("after a datagram %v late, a prompt one waited %v", late, queued)
+		}
+	}
+}
