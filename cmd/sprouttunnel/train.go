@@ -31,7 +31,7 @@ table on networks that it did not train on.
 
 It uses every core. Ctrl-C saves the work in the table's file and a checkpoint
 beside it; the same command resumes, and a higher --steps trains further.`,
-		Example: `  sprouttunnel train --trace commute.down --rtt 40ms-60ms --senders 1 --out commute.toml
+		Example: `  sprouttunnel train --trace commute.down --rtt 40ms-60ms --jitter 25ms --senders 1 --out commute.toml
   sprouttunnel train --rate 10-20 --rtt 100ms-200ms --senders 1-16 --delta 0.1
   sprouttunnel train --score builtin`,
 		Args: cobra.NoArgs,
@@ -43,6 +43,7 @@ beside it; the same command resumes, and a higher --steps trains further.`,
 	flags.Float64Var(&p.Steady, "steady", p.Steady, "share of links, from 0 to 1, that deliver evenly and change rate once")
 	flags.StringArrayVar(&f.traces, "trace", nil, "train on this Mahimahi `file` or built-in link instead; may be repeated")
 	flags.Var(&p.RTT, "rtt", "round trips with empty queues")
+	flags.DurationVar(&p.Jitter, "jitter", p.Jitter, "the most by which an acknowledgment is late")
 	flags.Var(&p.Senders, "senders", "senders that share the link")
 	flags.DurationVar(&p.On, "on", p.On, "mean time that a sender stays on")
 	flags.DurationVar(&p.Off, "off", p.Off, "mean time that a sender stays off")

@@ -92,8 +92,8 @@ func TestRocinanteOutscoresAFixedWindowAndAIMDOnASwingingLink(t *testing.T) {
 	}
 }
 
-func TestSproutAndRocinanteKeepAConstantLinkBusyAndPrompt(t *testing.T) {
-	for _, controller := range []string{"sprout-classic", "sprout-ewma", "rocinante"} {
+func TestPublishedControllersKeepAConstantLinkBusyAndPrompt(t *testing.T) {
+	for _, controller := range []string{"sprout-classic", "sprout-ewma", "rocinante", "remy"} {
 		down, _ := downlinkOf(t, floodOver(trace.Constant(8), trace.Constant(8), controller))
 		if down.Utilization < 0.6 || down.SelfInflictedMs > 100 {
 			t.Errorf("%s: utilisation %.2f with %.0f ms of self-inflicted delay", controller, down.Utilization, down.SelfInflictedMs)
@@ -101,7 +101,21 @@ func TestSproutAndRocinanteKeepAConstantLinkBusyAndPrompt(t *testing.T) {
 	}
 }
 
-// Training leaves out framing, batched reports and jitter; the table's lead must survive them.
+// A table can have a band of rates at which it never backs off, or a slow
+// state that a call's jitter never lets it leave.
+func TestTheBuiltinRemyTableHasNoBlindRate(t *testing.T) {
+	for mbps := 1.0; mbps < 30; mbps *= 1.15 {
+		for _, loads := range [][]sim.Load{{{Kind: sim.FloodDown}}, {{Kind: sim.Call}, {Kind: sim.Download}}} {
+			s := floodOver(trace.Constant(mbps), trace.Constant(12), "remy")
+			s.Loads, s.Warmup, s.Duration = loads, 8*time.Second, 2*time.Second
+			if down, _ := downlinkOf(t, s); down.Utilization < 0.5 || down.SelfInflictedMs > 120 {
+				t.Errorf("%.1f Mbit/s, %v: utilisation %.2f with %.0f ms of self-inflicted delay", mbps, loads, down.Utilization, down.SelfInflictedMs)
+			}
+		}
+	}
+}
+
+// Training leaves out framing and batched reports; the table's lead must survive them.
 func TestRemyOutscoresFixedWindowsThroughTheTunnel(t *testing.T) {
 	logPower := func(controller string, window int) (sum float64) {
 		for _, mbps := range []float64{2, 6, 18} {

@@ -39,7 +39,7 @@ func (c *contestSender) eachAck(r *Report, handle func(ack Report)) {
 	if r.RTT <= 0 {
 		return
 	}
-	acks := min(acksIn(r), maxAcks)
+	acks := acksIn(r.Received)
 	// A longer gap between sends is a pause, and says nothing of the queue.
 	spacing := min(max(r.SentAt-c.echoed, 0), r.RTT) / time.Duration(acks)
 	c.waiting, c.echoed = r.Now, r.SentAt

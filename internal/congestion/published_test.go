@@ -155,6 +155,22 @@ func TestRemyKeepsItsSignalsAndFollowsItsRule(t *testing.T) {
 	}
 }
 
+func TestRemysGapsDoNotDependOnPacketSize(t *testing.T) {
+	for _, bytes := range []int64{100, 1200, PacketBytes, 4000} {
+		var seen remy.Memory
+		c := NewRemy(remy.Builtin(), 0, func(_ int, m remy.Memory) { seen = m })
+		// The link carries a full packet each millisecond.
+		for now := time.Second; now < 2*time.Second; now += time.Duration(bytes) * time.Millisecond / PacketBytes {
+			r := busyAck(now, 40*time.Millisecond)
+			r.Received = bytes
+			c.Feedback(r)
+		}
+		if math.Abs(seen[remy.AckEWMA]-1) > 0.01 || math.Abs(seen[remy.SendEWMA]-1) > 0.01 {
+			t.Errorf("reports of %d bytes give the memory %v", bytes, seen)
+		}
+	}
+}
+
 func TestNoFeedbackShutsAPublishedController(t *testing.T) {
 	span := rapid.Map(rapid.Int64Range(0, int64(10*time.Second)), func(n int64) time.Duration { return time.Duration(n) })
 	size := rapid.Int64Range(0, 1<<31)

@@ -26,6 +26,8 @@ type remySender struct {
 	memory          remy.Memory
 	heard           bool // this "on" period has had an acknowledgment
 	ackedAt, echoed time.Duration
+	// unacked is the bytes reported since then, too few to count as a packet.
+	unacked int64
 }
 
 func newRemy(s Settings, now time.Duration) Controller {
@@ -56,20 +58,22 @@ func (c *remySender) Sent(now time.Duration, bytes int) {
 	c.spacer.Sent(now, bytes)
 }
 
-// Feedback takes a report of several packets as so many evenly spaced acknowledgments.
+// Feedback takes a report of several packets as so many evenly spaced
+// acknowledgments. It scales the gaps to full packets, as they are in training.
 func (c *remySender) Feedback(r *Report) {
-	if r.RTT <= 0 {
+	c.unacked += r.Received
+	if r.RTT <= 0 || c.unacked < PacketBytes/2 {
 		return
 	}
-	acks := acksIn(r)
+	bytes := c.unacked
 	var ackGap, sendGap float64
 	if c.heard {
-		perAck := 1 / (float64(acks) * float64(time.Millisecond))
+		perAck := 1 / (packetsIn(bytes) * float64(time.Millisecond))
 		ackGap, sendGap = float64(r.Now-c.ackedAt)*perAck, float64(max(r.SentAt-c.echoed, 0))*perAck
 	}
-	c.heard, c.ackedAt, c.echoed = true, r.Now, r.SentAt
+	c.heard, c.ackedAt, c.echoed, c.unacked = true, r.Now, r.SentAt, 0
 	c.memory[remy.RTTRatio] = max(float64(r.RTT)/float64(cmp.Or(r.MinRTT, r.RTT)), 1)
-	for range min(acks, maxAcks) {
+	for range acksIn(bytes) {
 		c.memory[remy.AckEWMA] += remyWeight * (ackGap - c.memory[remy.AckEWMA])
 		c.memory[remy.SendEWMA] += remyWeight * (sendGap - c.memory[remy.SendEWMA])
 		c.act(r)

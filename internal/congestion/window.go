@@ -40,9 +40,9 @@ func (w *packetWindow) add(perRTT float64, r *Report) {
 
 func packetsIn(bytes int64) float64 { return float64(bytes) / PacketBytes }
 
-// acksIn returns how many acknowledgments a report stands for: the papers'
-// receivers send one for each packet, ours one for each batch.
-func acksIn(r *Report) int64 { return max((r.Received+PacketBytes/2)/PacketBytes, 1) }
+// acksIn returns how many acknowledgments a report of so many bytes stands for:
+// the papers' receivers send one for each packet, ours one for each batch.
+func acksIn(bytes int64) int64 { return min(max((bytes+PacketBytes/2)/PacketBytes, 1), maxAcks) }
 
 // A spacer keeps datagrams apart in proportion to their size.
 type spacer struct {

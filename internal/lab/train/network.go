@@ -2,6 +2,7 @@ package train
 
 import (
 	"math"
+	"math/rand/v2"
 	"time"
 
 	"sprouttunnel/internal/congestion"
@@ -12,10 +13,10 @@ import (
 // A network is the paper's dumbbell: on-off senders that share one link with
 // an unlimited queue, and a return path that only delays.
 type network struct {
-	link       *trace.Trace
-	start, end time.Duration // the stretch of the link that is used
-	rtt        time.Duration
-	schedules  [][]period // one for each sender
+	link        *trace.Trace
+	start, end  time.Duration // the stretch of the link that is used
+	rtt, jitter time.Duration
+	schedules   [][]period // one for each sender
 }
 
 type period struct{ from, to time.Duration }
@@ -68,6 +69,7 @@ type simulation struct {
 	senders     []sender
 	acks        ring.Queue[ack]
 	opportunity int64 // the first that no packet has claimed
+	lastAck     time.Duration
 	report      congestion.Report
 }
 
@@ -139,7 +141,7 @@ func (sim *simulation) act(index int, now time.Duration) {
 		}
 		s.controller.Sent(now, congestion.PacketBytes)
 		acked := sim.cross(now) + sim.rtt
-		sim.acks.Push(ack{at: acked, sentAt: now, sender: index})
+		sim.acks.Push(ack{at: sim.late(acked), sentAt: now, sender: index})
 		s.inFlight += congestion.PacketBytes
 		s.sent++
 		s.totalRTT += float64(acked - now)
@@ -155,6 +157,17 @@ func (sim *simulation) cross(now time.Duration) time.Duration {
 			return at
 		}
 	}
+}
+
+// late delays an acknowledgment by up to the jitter, without reordering. The
+// delay depends only on when it was due, so every candidate meets the same.
+func (sim *simulation) late(due time.Duration) time.Duration {
+	if sim.jitter == 0 {
+		return due
+	}
+	draw := rand.NewPCG(uint64(due), uint64(sim.rtt)).Uint64()
+	sim.lastAck = max(sim.lastAck, due+time.Duration(draw%uint64(sim.jitter)))
+	return sim.lastAck
 }
 
 // score counts the delay of every packet sent, but only the packets

@@ -31,7 +31,10 @@ type Problem struct {
 	// Traces, if there are any, take the place of Mbps, Spread and Steady.
 	Traces []*trace.Trace
 
-	RTT     Range[time.Duration]
+	RTT Range[time.Duration]
+	// Jitter is the most by which an acknowledgment is late; each network draws
+	// its own bound up to it. Without it a table may take any delay for a queue.
+	Jitter  time.Duration
 	Senders Range[int]
 	// On and Off are the means of each sender's exponential periods.
 	On, Off time.Duration
@@ -67,6 +70,7 @@ func (p *Problem) Validate() error {
 		within("spread", 0, 1, p.Spread),
 		within("steady", 0, 1, p.Steady),
 		within("rtt", time.Millisecond, 2*time.Second, p.RTT.Low, p.RTT.High),
+		within("jitter", 0, time.Second, p.Jitter),
 		within("senders", 1, 64, p.Senders.Low, p.Senders.High),
 		within("on", 100*time.Millisecond, time.Hour, p.On),
 		within("off", 0, time.Hour, p.Off),
@@ -97,7 +101,8 @@ func within[T cmp.Ordered](flag string, low, high T, values ...T) error {
 // String returns the flags that state the problem, with a digest in place of traces.
 func (p *Problem) String() string {
 	links := fmt.Sprintf("--rate %v --spread %v", &p.Mbps, p.Spread)
-	if p.Steady > 0 { // checkpoints are matched by this text, and the first had no such flag
+	// Checkpoints are matched by this text, so a flag that is off leaves no mark.
+	if p.Steady > 0 {
 		links += fmt.Sprintf(" --steady %v", p.Steady)
 	}
 	if len(p.Traces) > 0 {
@@ -106,6 +111,9 @@ func (p *Problem) String() string {
 			_ = t.Write(digest) // a hash takes every write
 		}
 		links = fmt.Sprintf("--trace sha256:%s", hex.EncodeToString(digest.Sum(nil)[:8]))
+	}
+	if p.Jitter > 0 {
+		links += fmt.Sprintf(" --jitter %v", p.Jitter)
 	}
 	return fmt.Sprintf("%s --rtt %v --senders %v --on %v --off %v --delta %v --networks %d --duration %v --seed %d",
 		links, &p.RTT, &p.Senders, p.On, p.Off, p.Delta, p.Networks, p.Duration, p.Seed)
@@ -118,6 +126,9 @@ const unseenDraw = math.MaxInt32
 func (p *Problem) network(draw, i int) *network {
 	rng := rand.New(rand.NewPCG(p.Seed, uint64(draw)<<32|uint64(i)))
 	n := &network{rtt: p.RTT.Low + time.Duration(rng.Int64N(int64(p.RTT.High-p.RTT.Low)+1))}
+	if p.Jitter > 0 {
+		n.jitter = time.Duration(rng.Int64N(int64(p.Jitter)))
+	}
 	switch {
 	case len(p.Traces) > 0:
 		n.link = p.Traces[i%len(p.Traces)]

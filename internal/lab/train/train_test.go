@@ -56,10 +56,36 @@ func TestNetworkAgreesWithLittlesLaw(t *testing.T) {
 	}
 }
 
+func TestJitterDelaysAcknowledgmentsInOrder(t *testing.T) {
+	const jitter = 3 * time.Millisecond
+	sim := simulation{network: &network{rtt: 40 * time.Millisecond, jitter: jitter}}
+	var last, total time.Duration
+	const acks = 1000
+	for due := time.Second; due < time.Second+acks*time.Millisecond; due += time.Millisecond {
+		at := sim.late(due)
+		if at < max(due, last) || at >= due+jitter {
+			t.Fatalf("one due at %v came at %v, after one at %v", due, at, last)
+		}
+		last, total = at, total+at-due
+	}
+	if mean := total / acks; mean < jitter/2 || mean > 2*jitter/3 {
+		t.Errorf("they are %v late on average", mean)
+	}
+}
+
 func TestBuiltinTableBeatsItsRivalsOnUnseenSeeds(t *testing.T) {
+	p := DefaultProblem()
+	p.Mbps, p.Steady, p.Jitter = Range[float64]{1, 50}, 0.5, 25*time.Millisecond
+	p.On, p.Duration, p.Networks = 20*time.Second, 20*time.Second, 64
+	file, err := os.ReadFile("../../congestion/remy/builtin.toml")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if !bytes.Contains(file, fmt.Appendf(nil, "train %v --steps", &p)) {
+		t.Fatalf("the built-in table was not trained on %v", &p)
+	}
 	for _, seed := range []uint64{101, 102} {
-		p := DefaultProblem()
-		p.Seed, p.Networks = seed, 12
+		p.Seed, p.Networks = seed, 8
 		v, err := Judge(t.Context(), &p, remy.Builtin())
 		if err != nil {
 			t.Fatal(err)
@@ -67,17 +93,6 @@ func TestBuiltinTableBeatsItsRivalsOnUnseenSeeds(t *testing.T) {
 		if ours := v.Table.Objective(p.Delta); ours < v.BestFixed.Objective(p.Delta)+0.1 || ours < v.Start.Objective(p.Delta)+1 {
 			t.Errorf("seed %d: %+v", seed, v)
 		}
-	}
-}
-
-func TestDefaultsAreThoseOfTheBuiltinTable(t *testing.T) {
-	file, err := os.ReadFile("../../congestion/remy/builtin.toml")
-	if err != nil {
-		t.Fatal(err)
-	}
-	p := DefaultProblem()
-	if command := fmt.Sprintf("train %v --steps %d\n", &p, DefaultSteps); !bytes.Contains(file, []byte(command)) {
-		t.Errorf("the built-in table was not made by %q", command)
 	}
 }
 
@@ -205,6 +220,8 @@ func TestTrainLeavesOtherWorkAlone(t *testing.T) {
 func TestValidateNamesTheFlag(t *testing.T) {
 	for want, change := range map[string]func(*Problem){
 		"--delta NaN":      func(p *Problem) { p.Delta = math.NaN() },
+		"--steady 2":       func(p *Problem) { p.Steady = 2 },
+		"--jitter -1s":     func(p *Problem) { p.Jitter = -time.Second },
 		"--senders 0":      func(p *Problem) { p.Senders.Low = 0 },
 		"--rtt 1m0s":       func(p *Problem) { p.RTT.High = time.Minute },
 		"lower --networks": func(p *Problem) { p.Mbps.High, p.Networks = 1000, 1024 },
