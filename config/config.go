@@ -35,6 +35,8 @@ type Config struct {
 	Path       string
 	Role       Role
 	PrivateKey Key
+	// PrivateKeyFile is the file that held PrivateKey, or empty if Path did.
+	PrivateKeyFile string
 	// Interface names the TUN device.
 	Interface string
 	// Addresses are this end's tunnel addresses, each with the length of the

@@ -60,10 +60,13 @@ func readConfig(top table) *Config {
 	}
 	top.only(topSection)
 	top.require("role", `add role = "relay" or role = "client"`)
+	role := Role(top.choice("role", "", string(RoleRelay), string(RoleClient)))
+	key, keyFile := readPrivateKey(top)
 	c := &Config{
 		Path:           top.reader.path,
-		Role:           Role(top.choice("role", "", string(RoleRelay), string(RoleClient))),
-		PrivateKey:     readPrivateKey(top),
+		Role:           role,
+		PrivateKey:     key,
+		PrivateKeyFile: keyFile,
 		Interface:      one(top, "interface", parseInterface),
 		Addresses:      readAddresses(top),
 		RemyTable:      one(top, "remy_table", top.reader.parsePath),
@@ -93,19 +96,20 @@ func refuseTables(top table, role Role, names ...string) {
 	}
 }
 
-func readPrivateKey(top table) Key {
+func readPrivateKey(top table) (key Key, file string) {
 	switch {
 	case top.has("private_key") && top.has("private_key_file"):
 		top.fail("private_key_file", "private_key is set too: keep one")
 	case !top.has("private_key_file"):
 		top.require("private_key", "add a key from `sprouttunnel genkey`, or set private_key_file")
-		return one(top, "private_key", ParseKey)
+		return one(top, "private_key", ParseKey), ""
 	}
-	return one(top, "private_key_file", func(text string) (Key, error) {
+	key = one(top, "private_key_file", func(text string) (Key, error) {
 		path, err := top.reader.parsePath(text)
 		if err != nil {
 			return Key{}, err
 		}
+		file = path
 		data, err := readFile(path)
 		if errors.Is(err, fs.ErrNotExist) {
 			return Key{}, fmt.Errorf("%w: put this machine's key from `sprouttunnel genkey` there", err)
@@ -114,6 +118,7 @@ func readPrivateKey(top table) Key {
 		}
 		return decodeKey(data)
 	})
+	return key, file
 }
 
 func (r *reader) parsePath(text string) (string, error) {

@@ -78,8 +78,8 @@ func TestVersion1FilesKeepTheirMeaning(t *testing.T) {
 		},
 		"client-full.toml": {
 			Role: RoleClient, PrivateKey: testKey("client"), Interface: "vpn7", LogLevel: "debug",
-			Addresses: prefixes("198.19.64.2/20"),
-			Metrics:   netip.MustParseAddrPort("[::1]:9000"), DisableOffload: true, RemyTable: "testdata/v1/remy.json",
+			Addresses: prefixes("198.19.64.2/20"), PrivateKeyFile: "testdata/v1/private.key",
+			Metrics: netip.MustParseAddrPort("[::1]:9000"), DisableOffload: true, RemyTable: "testdata/v1/remy.json",
 			Client: &Client{
 				RelayKey: testPublic("relaypub"), PresharedKey: testKey("psk"), Endpoints: endpoints,
 				Routes:  prefixes("198.51.100.0/24", "2001:db8:1::/48", "203.0.113.7/32"),

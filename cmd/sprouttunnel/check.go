@@ -26,7 +26,7 @@ with its remedy, or else the role, public key and main settings.`,
 		if err != nil {
 			return err
 		}
-		if warning := service.Exposure(c.Path); warning != "" {
+		for _, warning := range service.Exposures(c) {
 			cmd.PrintErrln("warning:", warning)
 		}
 		if *quiet {

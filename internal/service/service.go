@@ -137,7 +137,7 @@ func (s *supervisor) reload(ctx context.Context, t running) {
 // adopt applies the settings that are the service's own.
 func (s *supervisor) adopt(c *config.Config) {
 	_ = s.level.UnmarshalText([]byte(c.LogLevel)) // config allows only zap's names
-	if warning := Exposure(c.Path); warning != "" {
+	for _, warning := range Exposures(c) {
 		s.log.Warn(warning)
 	}
 }

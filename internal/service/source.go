@@ -76,10 +76,12 @@ func checkPublicKey(c *config.Config, key config.PublicKey, setting ...string) e
 	return nil
 }
 
-// Exposure returns a warning if every user can read or write the file.
-func Exposure(path string) string {
-	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Mode().Perm()&0o006 != 0 {
-		return path + " is open to every user of this machine: give it mode 0600 with chmod"
+// Exposures returns a warning for each file of secrets that every user can read or write.
+func Exposures(c *config.Config) (warnings []string) {
+	for _, path := range []string{c.Path, c.PrivateKeyFile} {
+		if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Mode().Perm()&0o006 != 0 {
+			warnings = append(warnings, path+" is open to every user of this machine: give it mode 0600 with chmod")
+		}
 	}
-	return ""
+	return warnings
 }
