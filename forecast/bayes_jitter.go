@@ -28,8 +28,9 @@ const (
 // sent. So a calm link gets the benefit of the doubt: if that was wrong, the
 // waits grow and take it away again.
 type jitter struct {
-	// pause is how long, at a typical instant, the link's present pause lasts.
-	pause time.Duration
+	// pause is how long, at a typical instant, the link's present pause lasts,
+	// and spread how far from that it usually is.
+	pause, spread time.Duration
 	// peak is the longest recent wait.
 	peak time.Duration
 }
@@ -39,7 +40,9 @@ func (j *jitter) observe(a Arrival, gap time.Duration, rate float64) {
 	// Unlike a datagram's wait, its time first in line does not grow with our own queue.
 	firstInLine := min(gap, max(a.Queued, 0), Tick)
 	pause := max(firstInLine-timeOnLink(a.Bytes, rate)-radioFrame, 0)
-	j.pause += scale(pause-j.pause, float64(min(gap, Tick))/float64(pauseMemory))
+	weight := float64(min(gap, Tick)) / float64(pauseMemory)
+	j.spread += scale((pause-j.pause).Abs()-j.spread, weight)
+	j.pause += scale(pause-j.pause, weight)
 
 	faded := scale(j.peak, max(1-float64(gap)/float64(peakMemory), 0))
 	j.peak = max(faded, min(a.Queued, 2*calmWait)) // capped, so that an outage is soon forgotten
@@ -49,8 +52,10 @@ func (j *jitter) observe(a Arrival, gap time.Duration, rate float64) {
 // calm it is at most limit.
 func (j *jitter) slack(limit time.Duration, rate float64) time.Duration {
 	usual := min(timingSlack+scale(j.pause, pauseSlack), limit)
-	// A slow link is silent between any two packets, which is not jitter.
-	doubtful := min(scale(max(j.pause-timeOnLink(opportunity, rate), 0), pauseSlack), limit)
+	// A slow link is silent between any two packets, and a slotted one between
+	// any two slots. Neither is jitter.
+	irregular := max(min(j.pause-timeOnLink(opportunity, rate), j.spread-radioFrame), 0)
+	doubtful := min(scale(irregular, pauseSlack), limit)
 	calm := max(1-float64(j.peak)/float64(calmWait), 0)
 	return usual + scale(doubtful, calm*calmGain)
 }

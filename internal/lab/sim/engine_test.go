@@ -2,6 +2,7 @@ package sim
 
 import (
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -145,6 +146,19 @@ func TestJitterIsNotAQueue(t *testing.T) {
 		atLeast(t, "utilization", down.Utilization, c.utilization)
 		atMost(t, "the call's p95", down.CallP95Ms, 75)
 	}
+}
+
+func TestEvenSlotsAreNotJitter(t *testing.T) {
+	const slot, packets = 5 * time.Millisecond, 15
+	slotted, err := trace.New("slots", slices.Repeat([]time.Duration{slot}, packets))
+	if err != nil {
+		t.Fatal(err)
+	}
+	s := New(slotted, trace.Constant(12))
+	s.Duration = 10 * time.Second
+	down := play(t, s).Down
+	atLeast(t, "utilization", down.Utilization, 0.95)
+	atMost(t, "the call's p95", down.CallP95Ms, 53)
 }
 
 func TestAPageAfterAPauseIsAsFastAsWithoutTheTunnel(t *testing.T) {
