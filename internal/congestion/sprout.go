@@ -221,7 +221,8 @@ func (s *sprout) Link() (rate float64, limit int64) {
 	if s.maybeShared() {
 		rate = s.gauge.usual
 	}
-	return rate, int64(s.gauge.usual * max(queueSpan, s.minRTT).Seconds())
+	bound := s.gauge.usual * max(queueSpan, s.minRTT).Seconds()
+	return rate, int64(max(bound, s.opening.nextFlight()))
 }
 
 func (s *sprout) Rebases() int    { return s.rebases }

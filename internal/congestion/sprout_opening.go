@@ -37,3 +37,7 @@ func (o *opening) feedback(r *Report, budget time.Duration) {
 	}
 	o.queued = r.Queued
 }
+
+// nextFlight is the most that slow start may hand over at once. The fair queue
+// must hold it whatever the forecast, for a drop ends slow start as delay does.
+func (o *opening) nextFlight() float64 { return 2 * o.window }
