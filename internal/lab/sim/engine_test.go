@@ -121,7 +121,6 @@ func TestACallKeepsTheLinkThroughAFade(t *testing.T) {
 func TestRandomLossIsNotCongestion(t *testing.T) {
 	const loss = 0.1
 	clean := steadyLink(t, 20, "flood-down")
-	clean.Duration = 10 * time.Second
 	lossy := clean.WithLinks(func(c *link.Config) { c.Loss = loss })
 	sent := play(t, lossy).Down.BulkMbps / (1 - loss)
 	atLeast(t, "what is sent, against a clean link", sent/play(t, clean).Down.BulkMbps, 0.98)
