@@ -192,13 +192,14 @@ func TestAClientsAddressesShareItsPlaces(t *testing.T) {
 
 func FuzzQuery(f *testing.F) {
 	f.Add(dnstest.Query(1, "a.test"))
+	f.Add(withEDNS(dnstest.Query(1, "a.test")))
 	f.Add(append(make([]byte, 12), 0xc0, 12))
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		q, ok := parseQuery(raw)
 		if !ok {
 			return
 		}
-		if reply := q.emptyReply(dnsmessage.RCodeRefused, false); reply != nil && !isReplyTo(raw, reply) {
+		if reply := q.emptyReply(dnsmessage.RCodeRefused, false); reply != nil && !q.isAnsweredBy(reply, q.header.ID) {
 			t.Errorf("%x does not answer %x", reply, raw)
 		}
 	})

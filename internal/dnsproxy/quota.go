@@ -5,7 +5,8 @@ import (
 	"sync"
 )
 
-// Each query or connection in progress holds a goroutine, a socket and a buffer.
+// A connection holds a goroutine, a socket and a buffer, and a query in progress
+// holds as much for each server that it is waiting for.
 // A client's share is enough for the burst of a browser restoring its tabs.
 const (
 	maxQueries              = 1024

@@ -7,61 +7,34 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/netip"
+	"sync"
 	"time"
 
 	"golang.org/x/net/dns/dnsmessage"
 )
 
 const (
-	// maxDatagram is the largest UDP message that EDNS recommends (RFC 6891).
-	maxDatagram = 4096
+	// maxPipelined is how many queries of one TCP connection are in progress at
+	// once. The rest wait unread.
+	maxPipelined = 32
 	// idleTimeout closes a TCP connection that has no query (RFC 7766, section 6.2.3).
 	idleTimeout = 10 * time.Second
 	// errorPause keeps a failing socket, such as one out of descriptors, from spinning.
 	errorPause = 100 * time.Millisecond
 )
 
-// A query is a client's message, and the parts of it that a reply repeats.
-type query struct {
-	raw      []byte
-	header   dnsmessage.Header
-	question dnsmessage.Question
-}
-
-func parseQuery(raw []byte) (q query, ok bool) {
-	var parser dnsmessage.Parser
-	header, err := parser.Start(raw)
-	if err != nil || header.Response {
-		return query{}, false
-	}
-	question, err := parser.Question()
-	return query{raw, header, question}, err == nil
-}
-
-// isLookup excludes updates and zone transfers, which a server may grant to the
-// relay's address but does not mean for its clients.
-func (q query) isLookup() bool {
-	const typeIXFR = 251
-	return q.header.OpCode == 0 && q.question.Type != dnsmessage.TypeAXFR && q.question.Type != typeIXFR
-}
-
-// emptyReply has no records, so it is about the size of the query.
-func (q query) emptyReply(code dnsmessage.RCode, truncated bool) []byte {
-	reply := dnsmessage.Message{Questions: []dnsmessage.Question{q.question}, Header: dnsmessage.Header{
-		ID: q.header.ID, Response: true, OpCode: q.header.OpCode, RCode: code, Truncated: truncated,
-		RecursionDesired: q.header.RecursionDesired, RecursionAvailable: true,
-	}}
-	packed, _ := reply.Pack() // A name that cannot be written back gets no reply.
-	return packed
-}
-
-// answer returns the reply to a message, or nil if it deserves none.
-func (p *Proxy) answer(network string, raw []byte) []byte {
+// parse counts a message that is not a query, and so deserves no reply.
+func (p *Proxy) parse(raw []byte) (query, bool) {
 	q, ok := parseQuery(raw)
 	if !ok {
 		p.count(dropMalformed)
-		return nil
 	}
+	return q, ok
+}
+
+// answer returns the reply to a query, or nil if none can be written.
+func (p *Proxy) answer(network string, q query) []byte {
 	if !q.isLookup() {
 		p.count(dropMalformed)
 		return q.emptyReply(dnsmessage.RCodeRefused, false)
@@ -92,7 +65,11 @@ func (p *Proxy) serveUDP(socket *net.UDPConn) {
 		raw := bytes.Clone(buf[:n])
 		p.workers.Go(func() {
 			defer p.queries.release(client)
-			if reply := p.answer("udp", raw); reply != nil {
+			q, ok := p.parse(raw)
+			if !ok {
+				return
+			}
+			if reply := p.answer("udp", q); reply != nil {
 				_, _ = socket.WriteToUDPAddrPort(reply, source) // The client asks again.
 			}
 		})
@@ -116,23 +93,46 @@ func (p *Proxy) serveTCP(listener *net.TCPListener) {
 		}
 		p.workers.Go(func() {
 			defer p.connections.release(client)
-			p.converse(conn)
+			p.converse(conn, client)
 		})
 	}
 }
 
-func (p *Proxy) converse(conn net.Conn) {
+// converse answers a connection's queries concurrently, each as soon as it can
+// (RFC 7766, section 6.2.1.1).
+func (p *Proxy) converse(conn net.Conn, client netip.Addr) {
 	defer conn.Close()
 	defer context.AfterFunc(p.ctx, func() { _ = conn.Close() })()
-	for conn.SetDeadline(time.Now().Add(idleTimeout)) == nil {
+	var pending sync.WaitGroup
+	defer pending.Wait() // A client may close its half and still await the replies.
+	places := make(chan struct{}, maxPipelined)
+	send := func(reply []byte) {
+		// A net.Conn does not interleave concurrent writes.
+		if reply == nil || conn.SetDeadline(time.Now().Add(idleTimeout)) != nil || writeFramed(conn, reply) != nil {
+			_ = conn.Close()
+		}
+	}
+	for conn.SetReadDeadline(time.Now().Add(idleTimeout)) == nil {
 		raw, err := readFramed(conn)
 		if err != nil {
 			return
 		}
-		reply := p.answer("tcp", raw)
-		if reply == nil || conn.SetDeadline(time.Now().Add(idleTimeout)) != nil || writeFramed(conn, reply) != nil {
+		q, ok := p.parse(raw)
+		if !ok {
 			return
 		}
+		places <- struct{}{}
+		pending.Go(func() {
+			defer func() { <-places }()
+			if !p.queries.take(client) {
+				// Over TCP, a client does not repeat a query that is dropped.
+				p.count(dropBusy)
+				send(q.emptyReply(dnsmessage.RCodeServerFailure, false))
+				return
+			}
+			defer p.queries.release(client)
+			send(p.answer("tcp", q))
+		})
 	}
 }
 

@@ -3,6 +3,7 @@ package dnsproxy
 import (
 	"context"
 	"crypto/rand"
+	"encoding/binary"
 	"errors"
 	"net"
 	"net/netip"
@@ -17,8 +18,10 @@ import (
 )
 
 const (
-	// serverTimeout lets a second server answer within a client's usual 5 s.
-	serverTimeout = 2 * time.Second
+	// serverTimeout is how long the C library waits for a server.
+	serverTimeout = 5 * time.Second
+	// nextServerDelay lets a second and a third server answer within that time.
+	nextServerDelay = 2 * time.Second
 	// maxServers is as many as the C library reads from resolv.conf.
 	maxServers = 3
 	// listLifetime is how long a list of servers is used before it is read again.
@@ -71,35 +74,77 @@ func (u *upstream) inOrder() []netip.AddrPort {
 	return slices.Concat(u.servers[first:], u.servers[:first])
 }
 
-// ask tries each server in turn. It passes on a refusal or failure only if no
-// server does better.
+// An outcome is how one exchange ended.
+type outcome struct {
+	server netip.AddrPort
+	reply  []byte
+	err    error
+}
+
+// ask returns the first good reply. It asks the next server when one fails or
+// is slow, and still listens to the slow one. It passes on a refusal or failure
+// only if no server does better.
 func (u *upstream) ask(ctx context.Context, network string, q query) ([]byte, error) {
+	var exchanges sync.WaitGroup
+	defer exchanges.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+
+	unasked := u.inOrder()
+	outcomes := make(chan outcome, len(unasked))
 	var fallback []byte
 	err := errors.New("no DNS server")
-	for _, server := range u.inOrder() {
-		var reply []byte
-		if reply, err = exchange(ctx, network, server, q); err != nil {
-			continue
+	for left := len(unasked); left > 0; {
+		var slow <-chan time.Time
+		if len(unasked) > 0 {
+			server := unasked[0]
+			unasked, slow = unasked[1:], time.After(nextServerDelay)
+			exchanges.Go(func() {
+				reply, err := exchange(ctx, network, server, q)
+				outcomes <- outcome{server, reply, err}
+			})
 		}
-		if code := dnsmessage.RCode(reply[3] & 0x0f); code == dnsmessage.RCodeServerFailure || code == dnsmessage.RCodeRefused {
-			fallback = reply
-			continue
+		select {
+		case <-slow:
+		case o := <-outcomes:
+			switch left--; {
+			case o.err != nil:
+				err = o.err
+			case isFailure(o.reply):
+				fallback = o.reply
+			default:
+				u.prefer(o.server)
+				return o.reply, nil
+			}
 		}
-		u.mu.Lock()
-		u.working = server
-		u.mu.Unlock()
-		return reply, nil
 	}
 	if fallback != nil {
 		return fallback, nil
 	}
+	if ctx.Err() == nil {
+		u.warn(err)
+	}
+	return nil, err
+}
+
+func isFailure(reply []byte) bool {
+	code := dnsmessage.RCode(reply[3] & 0x0f)
+	return code == dnsmessage.RCodeServerFailure || code == dnsmessage.RCodeRefused
+}
+
+func (u *upstream) prefer(server netip.AddrPort) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if ctx.Err() == nil && time.Since(u.logged) > logInterval {
+	u.working = server
+}
+
+func (u *upstream) warn(err error) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if time.Since(u.logged) > logInterval {
 		u.logged = time.Now()
 		u.log.Warn("this host's resolver did not answer a client's query; check /etc/resolv.conf", zap.Error(err))
 	}
-	return nil, err
 }
 
 // exchange asks from a new port and under a new id, so that a forged reply is
@@ -129,7 +174,7 @@ func exchange(ctx context.Context, network string, server netip.AddrPort, q quer
 	}
 	for err == nil {
 		var reply []byte
-		if reply, err = receive(); err != nil || !isReplyTo(request, reply) {
+		if reply, err = receive(); err != nil || !q.isAnsweredBy(reply, binary.BigEndian.Uint16(request)) {
 			continue
 		}
 		if network == "udp" && len(reply) > maxDatagram {
@@ -141,9 +186,4 @@ func exchange(ctx context.Context, network string, server netip.AddrPort, q quer
 		return reply, nil
 	}
 	return nil, err
-}
-
-func isReplyTo(request, reply []byte) bool {
-	header, err := new(dnsmessage.Parser).Start(reply)
-	return err == nil && header.Response && [2]byte(reply) == [2]byte(request)
 }
