@@ -8,21 +8,22 @@ import (
 	"io/fs"
 	"os"
 	"strings"
-	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/unicode"
+
+	"sprouttunnel/internal/textfile"
 )
 
 // maxFileSize bounds the memory that a file can take. It holds over 20,000 peers.
 const maxFileSize = 4 << 20
 
 const (
-	byteOrderMark = "\ufeff"
+	byteOrderMark = textfile.ByteOrderMark
 	dosEndOfFile  = "\x1a"
 )
 
 // A document is a file's text, and what it takes to save it as it was found.
+// The text may hold bytes of a legacy code page, which an edit keeps.
 type document struct {
 	text     string
 	encoding encoding.Encoding
@@ -61,13 +62,10 @@ func decode(data []byte) (document, error) {
 	if len(data) > maxFileSize {
 		return document{}, errors.New("the file is larger than 4 MiB: check that it is the right file")
 	}
-	d := document{encoding: detectEncoding(data), newline: "\n"}
+	d := document{encoding: textfile.Encoding(data), newline: "\n"}
 	text, err := d.encoding.NewDecoder().Bytes(data)
 	if err != nil || bytes.IndexByte(text, 0) >= 0 {
 		return document{}, errors.New("the file is not UTF-8 or UTF-16 text: save it as UTF-8")
-	}
-	if !utf8.Valid(text) {
-		return document{}, fmt.Errorf("line %d is not UTF-8, and may be in a legacy code page: save the file as UTF-8", firstInvalidLine(text))
 	}
 	d.text = strings.TrimSuffix(string(text), dosEndOfFile)
 	if strings.HasPrefix(d.text, byteOrderMark) {
@@ -80,31 +78,6 @@ func decode(data []byte) (document, error) {
 		}
 	}
 	return d, nil
-}
-
-// detectEncoding needs no byte-order mark, because a valid file starts with ASCII.
-func detectEncoding(data []byte) encoding.Encoding {
-	switch {
-	case len(data) < 2:
-		return encoding.Nop
-	case data[0] == 0xff && data[1] == 0xfe, data[1] == 0:
-		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
-	case data[0] == 0xfe && data[1] == 0xff, data[0] == 0:
-		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
-	default:
-		return encoding.Nop
-	}
-}
-
-func firstInvalidLine(text []byte) int {
-	n := 0
-	for line := range bytes.Lines(text) {
-		n++
-		if !utf8.Valid(line) {
-			break
-		}
-	}
-	return n
 }
 
 // encode saves text in the way that the document was saved.

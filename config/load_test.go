@@ -135,6 +135,7 @@ var savings = map[string]func(string) string{
 	"BOM":             func(text string) string { return "\ufeff" + text },
 	"CRLF":            replacing("\n", "\r\n"),
 	"CR":              replacing("\n", "\r"),
+	"legacy comments": replacing("# ", "# \x93caf\xe9\x94 \x95\x5c \""),
 	"UTF-16LE":        inUTF16(unicode.LittleEndian, unicode.UseBOM),
 	"UTF-16BE":        inUTF16(unicode.BigEndian, unicode.UseBOM),
 	"UTF-16, no mark": inUTF16(unicode.LittleEndian, unicode.IgnoreBOM),

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"regexp"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/BurntSushi/toml"
 )
@@ -24,6 +25,11 @@ func tidy(text string) string {
 // parseTOML returns the top-level table, or nil after reporting why there is none.
 func (r *reader) parseTOML(text string) map[string]any {
 	text = tidy(text)
+	if line := firstLegacyLine(text); line > 0 {
+		r.failAt(line, "this line is not UTF-8, and may be in a legacy code page: save the file as UTF-8")
+		return nil
+	}
+	text = strings.ToValidUTF8(text, "\ufffd") // only comments change
 	r.statements = outline(text)
 	for _, s := range r.statements {
 		if s.nesting > maxNesting {
@@ -48,6 +54,27 @@ func (r *reader) parseTOML(text string) map[string]any {
 		seen[key.String()] = true
 	}
 	return values
+}
+
+// firstLegacyLine finds a byte that is not UTF-8 outside the comments, where its
+// meaning would be a guess. It returns 0 if there is none.
+func firstLegacyLine(text string) int {
+	for i := 0; i < len(text); {
+		_, length := utf8.DecodeRuneInString(text[i:])
+		switch text[i] {
+		case '#':
+			comment, _, _ := strings.Cut(text[i:], "\n")
+			i += len(comment)
+			continue
+		case '"', '\'':
+			length = stringLength(text[i:])
+		}
+		if !utf8.ValidString(text[i : i+length]) {
+			return 1 + strings.Count(text[:i], "\n")
+		}
+		i += length
+	}
+	return 0
 }
 
 // explainSyntax never passes on the library's message, which quotes the file.

@@ -10,8 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"sprouttunnel/internal/textfile"
 )
 
 const (
@@ -38,10 +37,7 @@ func readResolvConf(path string) ([]byte, error) {
 
 // directives splits resolv.conf into the words of each line, without comments.
 func directives(content []byte) (lines [][]string) {
-	if text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), content); err == nil {
-		content = text
-	}
-	for line := range strings.FieldsFuncSeq(string(content), func(r rune) bool { return r == '\n' || r == '\r' }) {
+	for line := range strings.FieldsFuncSeq(textfile.Decode(content), func(r rune) bool { return r == '\n' || r == '\r' }) {
 		if comment := strings.IndexAny(line, "#;"); comment >= 0 {
 			line = line[:comment]
 		}

@@ -1,7 +1,6 @@
 package remy
 
 import (
-	"bytes"
 	_ "embed"
 	"errors"
 	"fmt"
@@ -14,8 +13,8 @@ import (
 	"sync"
 
 	"github.com/BurntSushi/toml"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+
+	"sprouttunnel/internal/textfile"
 )
 
 const (
@@ -65,18 +64,17 @@ func Load(path string) (*Table, error) {
 	return t, nil
 }
 
-// Parse checks the contents of a table's file: TOML in UTF-8, or in UTF-16
-// with a byte-order mark.
+// Parse checks the contents of a table's file: TOML in UTF-8 or UTF-16.
 func Parse(data []byte) (*Table, error) {
 	if len(data) > MaxFileBytes {
 		return nil, errors.New("the file is over 1 MiB: name a table that `sprouttunnel train` wrote")
 	}
 	// Bytes of a legacy code page become U+FFFD, which is harmless in a comment.
-	text, _, err := transform.Bytes(unicode.BOMOverride(unicode.UTF8.NewDecoder()), data)
-	if err != nil || bytes.IndexByte(text, 0) >= 0 {
-		return nil, errors.New("the file is not UTF-8 text: save it as UTF-8")
+	text := strings.ToValidUTF8(textfile.Decode(data), "\ufffd")
+	if strings.Contains(text, "\x00") {
+		return nil, errors.New("the file is not UTF-8 or UTF-16 text: save it as UTF-8")
 	}
-	source := plainSpaces.Replace(string(text))
+	source := plainSpaces.Replace(text)
 	if err := checkFlat(source); err != nil {
 		return nil, err
 	}

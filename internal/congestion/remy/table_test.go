@@ -55,6 +55,7 @@ func TestParseReadsFilesAsPeopleSaveThem(t *testing.T) {
 		"upper case":      strings.ToUpper(twoRules),
 		"no-break spaces": strings.ReplaceAll(twoRules, " ", "\u00a0"),
 		"stray spaces":    strings.ReplaceAll(twoRules, "\n", " \t\n  "),
+		"UTF-16, no mark": utf16(unicode.LittleEndian)[2:],
 		"Latin-1 comment": "# caf\xe9\n" + twoRules,
 	} {
 		table, err := Parse([]byte(text))
@@ -89,7 +90,7 @@ func TestParseNamesTheFault(t *testing.T) {
 		{edited("version = 1", `version = "1"`), "line 1 has quotes"},
 		{"```toml\n" + twoRules + "```\n", "Markdown fence"},
 		{"version = 1\n", "there are no rules"},
-		{"v\x00e\x00r\x00", "not UTF-8"},
+		{"v\x00\x00\x00e\x00\x00\x00", "not UTF-8"},
 		{twoRules + strings.Repeat(twoRules[len("version = 1"):], MaxRules/2), "use at most 1024"},
 		{strings.Repeat("#", MaxFileBytes+1), "over 1 MiB"},
 	} {

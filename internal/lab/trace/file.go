@@ -14,8 +14,7 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"sprouttunnel/internal/textfile"
 )
 
 const (
@@ -137,17 +136,7 @@ func decode(r io.Reader) (io.Reader, error) {
 		}
 		in = bufio.NewReader(unzipped)
 	}
-	head, _ := in.Peek(2)
-	order := unicode.LittleEndian
-	switch {
-	case len(head) < 2:
-		return in, nil
-	case head[0] == 0xfe || (head[0] == 0 && head[1] != 0):
-		order = unicode.BigEndian
-	case head[0] != 0xff && (head[1] != 0 || head[0] == 0):
-		return in, nil
-	}
-	return transform.NewReader(in, unicode.UTF16(order, unicode.UseBOM).NewDecoder()), nil
+	return textfile.NewReader(in), nil
 }
 
 // splitLines ends a line at LF, CRLF or a lone CR.
