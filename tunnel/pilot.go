@@ -96,6 +96,8 @@ func (p *pilot) handle(ctx context.Context, e event) {
 	case session.EventExpired:
 		p.inUse = netip.AddrPort{}
 		p.note(zap.WarnLevel, "the session expired; reconnecting", endpoint)
+	case session.EventDesynchronized:
+		p.note(zap.WarnLevel, "the two ends' byte counts disagree; reconnecting", endpoint)
 	case session.EventRefused:
 		p.note(zap.ErrorLevel, "cannot connect", endpoint, zap.Error(e.Err))
 	case session.EventRebind:

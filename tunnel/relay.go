@@ -179,6 +179,8 @@ func logPeerEvent(log *zap.Logger, e event) {
 		log.Info("peer moved")
 	case session.EventExpired:
 		log.Info("peer disconnected")
+	case session.EventDesynchronized:
+		log.Warn("the two ends' byte counts disagree; the peer will reconnect")
 	case session.EventRefused:
 		log.Warn("peer refused", zap.Error(e.Err))
 	}

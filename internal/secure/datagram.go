@@ -47,4 +47,7 @@ func Peek(datagram []byte) (Type, KeyID) {
 	return Type(datagram[0]), KeyID(binary.BigEndian.Uint32(datagram)) & MaxKeyID
 }
 
+// Counter reads the counter of a sealed datagram that Peek has accepted.
+func Counter(datagram []byte) uint32 { return binary.BigEndian.Uint32(datagram[prefixSize:]) }
+
 func prefix(t Type, id KeyID) uint32 { return uint32(t)<<24 | uint32(id&MaxKeyID) }

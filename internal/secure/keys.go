@@ -105,7 +105,7 @@ func (k *Keys) Open(datagram []byte) (plaintext []byte, newest bool, err error) 
 	if len(datagram) < Overhead {
 		return nil, false, ErrForged
 	}
-	counter := binary.BigEndian.Uint32(datagram[prefixSize:])
+	counter := Counter(datagram)
 	binary.BigEndian.PutUint32(k.nonce[8:], counter)
 	body := datagram[HeaderSize:]
 	plaintext, err = k.opener.Open(body[:0], k.nonce[:], body, datagram[:HeaderSize])

@@ -18,14 +18,22 @@ func (s *Session) expireKeys(now time.Duration) {
 	}
 	s.keys.expire(now)
 	if s.keys.newest() == nil {
-		s.closeConn()
-		s.emit(Event{Kind: EventExpired})
-		s.stats.State = Disconnected
-		if s.client != nil {
-			s.startOver(now)
-		}
+		s.endAssociation(now, EventExpired)
+	} else if s.relay != nil {
+		s.relay.peer.publish(now, s.lane, s.association, &s.keys)
 	}
-	if s.relay != nil {
+}
+
+// endAssociation drops the keys and the transport. A client starts a new
+// association at once; a relay's client does when it gets no more answers.
+func (s *Session) endAssociation(now time.Duration, why EventKind) {
+	s.keys = keyring{}
+	s.closeConn()
+	s.emit(Event{Kind: why})
+	s.stats.State = Disconnected
+	if s.client != nil {
+		s.startOver(now)
+	} else {
 		s.relay.peer.publish(now, s.lane, s.association, &s.keys)
 	}
 }
@@ -80,5 +88,6 @@ func (s *Session) resetPath(now time.Duration) {
 func (s *Session) install(now time.Duration, k *key) {
 	s.keys.add(k)
 	s.stats.Handshakes++
+	k.serial = s.stats.Handshakes
 	s.stats.LastHandshake, s.stats.Cipher = now, k.cipher.String()
 }

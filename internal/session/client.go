@@ -159,7 +159,7 @@ func (s *Session) clientDeadline() time.Duration {
 	return deadline
 }
 
-// startOver gives a client whose keys have expired an empty transport, in
+// startOver gives a client whose association has ended an empty transport, in
 // which packets wait for the next association.
 func (s *Session) startOver(now time.Duration) {
 	s.reopenConn(now)

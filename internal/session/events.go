@@ -25,10 +25,12 @@ const (
 	// EventRebind asks a client's owner for a new source port and a fresh
 	// look-up of the relay. It repeats for as long as there is no answer.
 	EventRebind
+	// EventDesynchronized is the end of an association whose ends disagree on their byte counts.
+	EventDesynchronized
 )
 
 func (k EventKind) String() string {
-	return [...]string{"connected", "roamed", "silent", "recovered", "expired", "refused", "rebind"}[k]
+	return [...]string{"connected", "roamed", "silent", "recovered", "expired", "refused", "rebind", "desynchronized"}[k]
 }
 
 // An Event is one change of state.

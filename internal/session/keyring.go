@@ -27,6 +27,7 @@ type key struct {
 	id      secure.KeyID // what this end calls it
 	cipher  secure.Cipher
 	expires time.Duration
+	serial  uint64 // its place among the session's keys
 }
 
 // keySlots is the keys that seal, those before them, and one more set for when

@@ -71,6 +71,7 @@ type Session struct {
 	tunnel      *transport.Conn // conn, on LaneTunnel
 	association uint64          // names conn at both ends; zero before they agree
 	keys        keyring
+	horizon     horizon
 	path        Path
 	overhead    int // what conn counts around each plaintext
 	pong        pong
@@ -194,6 +195,10 @@ func (s *Session) receiveSealed(now time.Duration, datagram []byte, from Path, d
 			return false
 		}
 	}
+	if !owner.horizon.admit(now, key.serial<<32|uint64(secure.Counter(datagram))) {
+		s.stats.Drops.Replayed++
+		return false
+	}
 	owner.keys.heardUnder(key)
 	if s.client != nil {
 		s.heardRelay(now, kind == secure.TypeControl && len(plaintext) > 0 && plaintext[0] == controlPong)
@@ -207,6 +212,9 @@ func (s *Session) receiveSealed(now time.Duration, datagram []byte, from Path, d
 		err := owner.conn.Receive(now, plaintext, deliver)
 		if err != nil && owner.tunnel == nil { // a tunnel's transport counts its own
 			s.stats.Drops.Malformed++
+		}
+		if owner.tunnel != nil && owner.tunnel.Desynchronized() {
+			owner.endAssociation(now, EventDesynchronized)
 		}
 	}
 	return true

@@ -58,7 +58,7 @@ type Drops struct {
 	UnknownKey uint64
 	// Forged datagrams fail authentication.
 	Forged uint64
-	// Replayed datagrams are duplicates, or older than the replay window.
+	// Replayed datagrams are duplicates, or were overtaken long ago.
 	Replayed uint64
 	// Spoofed packets have an inner source address that is not the client's.
 	Spoofed uint64

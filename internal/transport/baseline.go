@@ -32,6 +32,9 @@ type baseline struct {
 	plausibleAt, lastArrival time.Duration
 	// startedAt is when the first datagram that base rests on arrived.
 	startedAt time.Duration
+	// resumedAt is when a silence of about a whole period of the timestamps ended.
+	// A datagram held through it seems early, so for a while none lowers the base.
+	resumedAt time.Duration
 	// floors holds the least delay in the present floorSpan and the one before.
 	floors  [2]time.Duration
 	floorAt time.Duration
@@ -49,13 +52,20 @@ func (b *baseline) queued(arrived time.Duration, stamp uint32) time.Duration {
 	// The first datagrams on a path may have been held up for most of a period,
 	// which makes prompt ones seem late. No queue grows faster than time passes.
 	refuted := b.lastArrival-b.startedAt < mostEarly && delay-base > min(arrived-b.startedAt+mostReordered, mostEarly)
+	if arrived-b.lastArrival > period-2*mostEarly {
+		b.resumedAt = arrived
+	}
 	b.lastArrival = arrived
 	if !b.known || refuted || arrived-b.plausibleAt > mostEarly {
 		*b = baseline{
 			known: true, floors: [2]time.Duration{delay, delay},
 			floorAt: arrived, lastArrival: arrived, plausibleAt: arrived, startedAt: arrived,
+			resumedAt: arrived - mostEarly,
 		}
 		base = delay
+	}
+	if arrived-b.resumedAt < mostEarly {
+		delay = max(delay, b.base)
 	}
 	if arrived-b.floorAt >= floorSpan {
 		b.floors, b.floorAt = [2]time.Duration{delay, b.floors[0]}, arrived

@@ -9,7 +9,7 @@ import (
 
 func TestOneVeryLateDatagramDoesNotMoveTheBaseline(t *testing.T) {
 	const offset, step = 1234 * time.Second, 20 * time.Millisecond
-	for late := 3 * time.Second; late < 200*time.Second; late += 7 * time.Second {
+	for late := 3 * time.Second; late < 200*time.Second; late += 700 * time.Millisecond {
 		for _, first := range []bool{false, true} {
 			var b baseline
 			now := time.Hour
@@ -23,9 +23,9 @@ func TestOneVeryLateDatagramDoesNotMoveTheBaseline(t *testing.T) {
 				now += step
 				queued = b.queued(now, wire.Stamp(now+offset))
 			}
-			// Timestamps cannot tell these from a change of path, which takes a rebase.
+			// As a path's first, one that seems under mostReordered early passes for reordering.
 			const wrap = wire.StampUnit << wire.StampBits
-			if ambiguous := late%wrap > wrap-mostEarly; queued > time.Millisecond && !ambiguous {
+			if ambiguous := first && late%wrap > wrap-mostReordered-step; queued > time.Millisecond && !ambiguous {
 				t.Errorf("after a datagram %v late (first: %v), a prompt one waited %v", late, first, queued)
 			}
 		}

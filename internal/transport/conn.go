@@ -3,9 +3,9 @@
 //
 // A packet waits only in the fair queue; it is numbered and stamped as it
 // leaves. The protocol survives loss, reordering and stale feedback, and relies
-// on the caller to discard forged and duplicated datagrams. An idle Conn sends
-// nothing and has no deadline. A Conn reads no clock and is not safe for
-// concurrent use.
+// on the caller to discard forged, duplicated and long overtaken datagrams. An
+// idle Conn sends nothing and has no deadline. A Conn reads no clock and is not
+// safe for concurrent use.
 package transport
 
 import (
@@ -49,7 +49,9 @@ type Conn struct {
 	mtu   prober
 
 	// path and peerPath are the path numbers in this end's headers and the peer's.
-	path, peerPath uint8
+	// seenPath is the last of this end's that the peer has reported on.
+	path, peerPath, seenPath uint8
+	ignored                  reportRun
 	// activeAt is when a packet was last queued or a datagram arrived.
 	activeAt time.Duration
 	// polledAt is the latest time that Poll has seen.
@@ -89,7 +91,7 @@ func (c *Conn) Enqueue(now time.Duration, packet []byte) {
 // peer do the same. Byte counts and queues remain.
 func (c *Conn) ResetPath(now time.Duration, overhead int) {
 	c.overhead = overhead
-	c.path = (c.path + 1) % wire.Paths
+	c.path = c.nextPath()
 	c.forgetPath(now)
 }
 

@@ -32,10 +32,33 @@ type prober struct {
 	trying, failures int
 	// probeEnd is the byte count after the probe in flight, or zero.
 	probeEnd int64
-	// largest is the largest plaintext sent since the last suspicion.
-	largest int
+	largest  sizeClass
 
 	searchedAt, confirmedAt time.Duration
+}
+
+// A sizeClass is the largest datagrams sent lately. If the path has narrowed
+// they are all lost, however many smaller ones pass (RFC 8899, section 4.3).
+type sizeClass struct {
+	size int
+	// firstEnd is the byte count after the first of them, and sent the bytes of all.
+	firstEnd, sent int64
+	// lost is the bytes of any size lost since the first was settled, at settledAt.
+	lost      int64
+	settled   bool
+	settledAt time.Duration
+}
+
+// mayBeLost takes a report, and tells whether the loss could be half of the class.
+func (s *sizeClass) mayBeLost(now time.Duration, settled, lost int64) bool {
+	if settled < s.firstEnd {
+		return false
+	}
+	if !s.settled {
+		s.settled, s.settledAt = true, now
+	}
+	s.lost += lost
+	return 2*s.lost >= s.sent
 }
 
 func newProber(overhead int) prober {
@@ -50,8 +73,20 @@ func (p *prober) most() int { return min(congestion.PacketBytes-p.overhead, MaxP
 // narrowed reports whether the path is known to carry less than the most.
 func (p *prober) narrowed() bool { return p.ceiling < p.most() }
 
-func (p *prober) carried(size int) { p.largest = max(p.largest, size) }
-func (p *prober) sent(end int64)   { p.probeEnd = end }
+func (p *prober) sent(end int64) { p.probeEnd = end }
+
+// carried notes a plaintext that brought the byte count to end.
+func (p *prober) carried(size int, end int64) {
+	if end == p.probeEnd {
+		return
+	}
+	if size > p.largest.size {
+		p.largest = sizeClass{size: size, firstEnd: end}
+	}
+	if size == p.largest.size {
+		p.largest.sent += int64(size + countedOverhead)
+	}
+}
 
 // due returns the size of a probe to send now, or zero.
 func (p *prober) due(now time.Duration) int {
@@ -82,9 +117,12 @@ func (p *prober) onReport(now time.Duration, settled, received, lost int64) (pro
 		}
 		return probeBytes
 	}
-	// In a black hole the large datagrams are lost and only the small ones pass.
-	if p.trying == 0 && lost > received && p.largest > lastResortMTU-p.overhead && now-p.confirmedAt >= confirmInterval {
-		p.trying, p.confirmedAt, p.largest = p.size, now, 0
+	suspect := (p.largest.mayBeLost(now, settled, lost) || lost > received) && p.largest.size > lastResortMTU-p.overhead
+	switch {
+	case suspect && p.trying == 0 && now-p.confirmedAt >= confirmInterval:
+		p.trying, p.confirmedAt, p.largest = p.size, now, sizeClass{}
+	case p.largest.settled && now-p.largest.settledAt >= confirmInterval:
+		p.largest = sizeClass{}
 	}
 	return 0
 }

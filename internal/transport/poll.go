@@ -54,6 +54,9 @@ func (c *Conn) hasData() bool { return c.queue.Bytes() > 0 || c.out.splitter.pen
 
 // sendAt asks the controller about a datagram that would grow to size bytes.
 func (c *Conn) sendAt(now time.Duration, size int, light bool) time.Duration {
+	if c.out.sent-c.out.settled >= maxUnsettled {
+		return congestion.Never
+	}
 	return c.out.controller.SendAt(now, congestion.Demand{
 		Bytes: min(size, c.mtu.size) + countedOverhead, InFlight: c.out.inFlight(), Light: light,
 	})
@@ -125,7 +128,7 @@ func (c *Conn) finish(now time.Duration, b []byte, asks, loaded bool) {
 			s.waitingSince = now
 		}
 		s.awaited = s.sent
-		c.mtu.carried(len(b))
+		c.mtu.carried(len(b), s.sent)
 	}
 	if size, light := c.next(); size == 0 || c.sendAt(now, wire.HeaderBytes+size, light) > now {
 		h.TimeToNext = c.timeToNext(now)

@@ -94,7 +94,7 @@ func (c *Conn) Receive(arrived time.Duration, plaintext []byte, deliver func(pac
 			c.mtu.onAck(arrived, f.ProbeAck())
 		case wire.KindFeedback:
 			if !newest {
-				c.counts.staleFeedback++
+				c.ignoreReport(arrived)
 				break
 			}
 			feedback := f.Feedback()

@@ -56,10 +56,12 @@ func (s *sender) inFlight() int64 { return s.sent - max(s.settled, s.pathStart) 
 func (c *Conn) onFeedback(now, returnQueued time.Duration, f *wire.Feedback) {
 	s := &c.out
 	settled := wire.Unwrap(f.Settled, wire.SeqBits, s.settled)
-	if settled < s.settled || settled > s.sent {
-		c.counts.staleFeedback++
+	echo := wire.Unstamp(f.Echo, now-returnQueued-f.Held-f.Queued)
+	if settled < s.settled || settled > s.sent || echo+f.Held > now+maxEchoLead {
+		c.ignoreReport(now)
 		return
 	}
+	c.ignored = reportRun{}
 	lost := int64(f.Lost-uint16(s.lost/wire.LostUnit)) * wire.LostUnit
 	s.lost += lost
 	progress := settled - max(s.settled, s.pathStart)
@@ -71,11 +73,12 @@ func (c *Conn) onFeedback(now, returnQueued time.Duration, f *wire.Feedback) {
 	if progress < 0 || settled == s.pathStart {
 		return // it describes the old path
 	}
+	c.seenPath = c.path
 	lost = min(lost, progress)
-	received := progress - lost
+	received := surelyReceived(progress - lost)
 	lost = max(0, lost-c.mtu.onReport(now, settled, received, lost))
 
-	echo := min(wire.Unstamp(f.Echo, now-returnQueued-f.Held-f.Queued), now)
+	echo = min(echo, now)
 	rtt := max(now-echo-f.Held, wire.StampUnit)
 	r := &s.report
 	*r = congestion.Report{

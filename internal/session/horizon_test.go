@@ -1,0 +1,79 @@
+package session
+
+import (
+	"testing"
+	"time"
+
+	"sprouttunnel/internal/secure"
+	"sprouttunnel/internal/transport"
+	"sprouttunnel/internal/wire"
+)
+
+func TestALongOvertakenDatagramIsDropped(t *testing.T) {
+	for _, up := range []bool{true, false} {
+		for _, rekey := range []bool{true, false} {
+			w := connected(t)
+			var held *flight
+			w.network = func(f *flight) bool {
+				if held == nil && f.up == up && f.kind() == secure.TypeData {
+					held = f
+				}
+				return f != held
+			}
+			w.call(100 * ms)
+			if rekey {
+				w.addr = awayAddr
+				w.client.NetworkChanged(w.now)
+			}
+			w.call(2*horizonInterval + 500*ms)
+			receiver := w.client
+			if held.to = w.addr; up {
+				receiver, held.to = w.relay().Session, relayAddr
+			}
+			before := receiver.Stats(w.now)
+			w.arrive(*held)
+			if after := receiver.Stats(w.now); after.Transport != before.Transport || after.Drops.Replayed != before.Drops.Replayed+1 {
+				t.Errorf("up %v, rekey %v: from %+v to %+v", up, rekey, before, after)
+			}
+		}
+	}
+}
+
+func TestTheHorizonTrailsByOneStepToTwo(t *testing.T) {
+	for _, gap := range []time.Duration{time.Microsecond, 300 * time.Microsecond, 20 * ms, 25 * time.Second} {
+		var h horizon
+		now := time.Hour
+		near := uint64(min(horizonInterval/gap, horizonDatagrams-1))
+		far := uint64(min(2*horizonInterval/gap+2, transport.MaxOvertaken))
+		for position := far; position < 4*far; position++ {
+			now += gap
+			h.admit(now, position)
+			if trial := h; !trial.admit(now, position-near) {
+				t.Fatalf("%v apart: one overtaken by %d is refused", gap, near)
+			}
+			if trial := h; position > 2*far && trial.admit(now, position-far-1) {
+				t.Fatalf("%v apart: one overtaken by %d is admitted", gap, far+1)
+			}
+		}
+	}
+}
+
+func TestEndsThatDisagreeStartANewAssociation(t *testing.T) {
+	for _, atRelay := range []bool{true, false} {
+		w := connected(t)
+		misled := w.client
+		if atRelay {
+			misled = w.relay().Session
+		}
+		// This is how the first release reads a datagram that is 140 MiB late.
+		late := make([]byte, wire.HeaderBytes)
+		wire.Header{Seq: 116 << 20}.Put(late)
+		w.must(misled.tunnel.Receive(w.now, late, nil))
+		w.call(4 * time.Second)
+		w.requireAssociations(2, 2)
+		before := len(w.up.got) + len(w.down.got)
+		if w.call(time.Second); len(w.up.got)+len(w.down.got)-before < 98 {
+			t.Errorf("at the relay %v: the call has not recovered", atRelay)
+		}
+	}
+}
