@@ -26,7 +26,7 @@ loss, path MTU, busiest flows, drops and data used. It needs root.`,
 	path := configFlag(cmd)
 	device := cmd.Flags().StringP("interface", "i", "", "the tunnel's interface `name`, if several are running")
 	asJSON := cmd.Flags().Bool("json", false, "print JSON; with --watch, one line for each update")
-	watch := cmd.Flags().BoolP("watch", "w", false, "keep updating, with graphs, until Ctrl-C")
+	watch := cmd.Flags().BoolP("watch", "w", false, "keep updating, with graphs, until q or Ctrl-C")
 	interval := cmd.Flags().Duration("interval", time.Second, "time between updates of --watch")
 	cmd.MarkFlagsMutuallyExclusive("config", "interface")
 
@@ -36,6 +36,11 @@ loss, path MTU, busiest flows, drops and data used. It needs root.`,
 		}
 		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 		defer stop()
+		if *watch {
+			var restore func()
+			ctx, restore = status.QuitOnKey(ctx, cmd.InOrStdin(), cmd.OutOrStdout())
+			defer restore()
+		}
 		if cmd.Flags().Changed("config") {
 			c, err := config.Load(*path)
 			if err != nil {

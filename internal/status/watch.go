@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -94,15 +93,14 @@ func screenOrder(p Peer) int {
 	return 1
 }
 
-// draw changes no mode of the terminal, so there is none to restore on exit.
 func draw(w io.Writer, text string, first bool) error {
 	const home, clearLine, clearBelow, clearScreen = "\x1b[H", "\x1b[K", "\x1b[J", "\x1b[2J"
-	file, isFile := w.(*os.File)
-	if !isFile || !term.IsTerminal(int(file.Fd())) {
+	fd, ok := terminal(w)
+	if !ok {
 		_, err := fmt.Fprintln(w, text)
 		return err
 	}
-	if width, height, err := term.GetSize(int(file.Fd())); err == nil && width > 1 && height > 2 {
+	if width, height, err := term.GetSize(fd); err == nil && width > 1 && height > 2 {
 		text = crop(text, width-1, height-1)
 	}
 	text = home + strings.ReplaceAll(text, "\n", clearLine+"\n") + clearBelow
