@@ -24,27 +24,24 @@ Start on the relay with "sprouttunnel init", then "sprouttunnel peer add".`,
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w: see `%s --help`", err, cmd.CommandPath())
 	})
-	root.AddCommand(
-		newInitCommand(),
-		newPeerCommand(),
-		newImportCommand(),
-		newRunCommand(),
-		newReloadCommand(),
-		newCheckCommand(),
-		newStatusCommand(),
-		newDoctorCommand(),
-		newUnblockCommand(),
-		newGenkeyCommand(),
-		newPubkeyCommand(),
-		newDemoCommand(),
-		newTrainCommand(),
-		newRecordCommand(),
-		newSimCommand(),
-		newCompareCommand(),
-		newVersionCommand(),
-		newManCommand(),
-	)
+	addGroup(root, "Set up", newInitCommand(), newPeerCommand(), newImportCommand(), newCheckCommand(), newGenkeyCommand(), newPubkeyCommand())
+	addGroup(root, "Run", newRunCommand(), newReloadCommand(), newUnblockCommand())
+	addGroup(root, "Watch and diagnose", newStatusCommand(), newDoctorCommand())
+	addGroup(root, "Measure and experiment", newDemoCommand(), newRecordCommand(), newSimCommand(), newCompareCommand(), newTrainCommand())
+	root.AddCommand(newVersionCommand(), newManCommand())
 	return root
+}
+
+// The help lists each task's commands in the order of their use.
+func init() { cobra.EnableCommandSorting = false }
+
+// addGroup adds commands that the help lists under one task.
+func addGroup(root *cobra.Command, task string, commands ...*cobra.Command) {
+	root.AddGroup(&cobra.Group{ID: task, Title: task + ":"})
+	for _, cmd := range commands {
+		cmd.GroupID = task
+		root.AddCommand(cmd)
+	}
 }
 
 // configFlag adds --config to a command.
