@@ -3,11 +3,15 @@ package main
 import (
 	"fmt"
 	"io"
+	"maps"
+	"slices"
+	"strings"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/service"
 )
 
@@ -16,7 +20,8 @@ func newCheckCommand() *cobra.Command {
 		Use:   "check",
 		Short: "Check the configuration file, and summarise it",
 		Long: `Check reads the file as "run" would, and changes nothing. It prints each problem
-with its remedy, or else the role, public key and main settings.`,
+with its remedy, or else the role, public key and main settings. It warns of a
+setting that the chosen controller ignores.`,
 		Args: onlyFlags,
 	}
 	path := configFlag(cmd)
@@ -26,7 +31,7 @@ with its remedy, or else the role, public key and main settings.`,
 		if err != nil {
 			return err
 		}
-		for _, warning := range service.Exposures(c) {
+		for _, warning := range append(service.Exposures(c), ignoredSettings(c)...) {
 			cmd.PrintErrln("warning:", warning)
 		}
 		if *quiet {
@@ -35,6 +40,28 @@ with its remedy, or else the role, public key and main settings.`,
 		return summarise(cmd.OutOrStdout(), c)
 	}
 	return cmd
+}
+
+// ignoredSettings has no warning for a relay, whose clients choose the controllers.
+func ignoredSettings(c *config.Config) (warnings []string) {
+	client := c.Client
+	if client == nil {
+		return nil
+	}
+	isSet := map[string]bool{
+		"profile":      client.Profile != "balanced",
+		"confidence":   client.Confidence != 0,
+		"delay_budget": client.DelayBudget != 0,
+		"delta":        client.Delta != 0,
+		"remy_table":   c.RemyTable != "",
+	}
+	for _, setting := range slices.Sorted(maps.Keys(isSet)) {
+		if tuned := congestion.TunedBy[setting]; isSet[setting] && !slices.Contains(tuned, client.Controller) {
+			warnings = append(warnings, fmt.Sprintf("%s: the %s controller ignores %s: remove it, or set controller to %s",
+				c.Path, client.Controller, setting, strings.Join(tuned, " or ")))
+		}
+	}
+	return warnings
 }
 
 func summarise(w io.Writer, c *config.Config) error {
