@@ -37,6 +37,7 @@ It needs no privilege where user namespaces are allowed. Elsewhere, use sudo.`,
 	flags.StringVar(&o.Down, "down", o.Down, "downlink `trace`: a Mahimahi file, a built-in link, or a rate in Mbit/s")
 	flags.StringVar(&o.Up, "up", o.Up, "uplink `trace`, in the same forms")
 	flags.DurationVar(&o.Delay, "delay", o.Delay, "propagation delay each way")
+	radioFlags(cmd, &o.RadioSpec)
 	flags.Float64Var(&o.Loss, "loss", o.Loss, "share of packets lost at random each way, from 0 to 1")
 	flags.StringVar(&o.Queue, "queue", o.Queue, "the carrier's queue: fifo, codel or fq_codel")
 	flags.DurationVarP(&o.Duration, "duration", "t", o.Duration, "time to measure")

@@ -7,6 +7,7 @@ import (
 
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/lab/compare"
+	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/sim"
 )
 
@@ -57,6 +58,8 @@ func labFlags(cmd *cobra.Command, o *compare.Options) {
 	flags.StringVar(&o.Down, "down", "", "downlink `trace` or rate, in place of LINK")
 	flags.StringVar(&o.Up, "up", "", "uplink `trace` or rate, in place of LINK")
 	flags.DurationVar(&s.Down.Delay, "delay", s.Down.Delay, "propagation delay each way")
+	radioFlags(cmd, &o.RadioSpec)
+	flags.Float64Var(&s.Down.Police, "police", 0, "drop what exceeds these `Mbit/s` each way, as a throttled plan does")
 	flags.Float64Var(&s.Down.Loss, "loss", 0, "random loss each way, from 0 to 1")
 	flags.StringVar(&o.Queue, "queue", o.Queue, "the carrier's queue: fifo, codel or fq_codel")
 	flags.IntVar(&s.Down.Buffer, "buffer", 0, "the carrier's buffer in `bytes` (default 64 MiB)")
@@ -86,6 +89,14 @@ func labFlags(cmd *cobra.Command, o *compare.Options) {
 	flags.StringVar(&o.Files.HTML, "html", o.Files.HTML, "save a page of figures and plots in this `file`")
 	flags.StringVar(&o.Files.SVG, "svg", "", "save one picture in this `file`")
 	completeWith(cmd, "profile", congestion.Profiles)
+}
+
+func radioFlags(cmd *cobra.Command, s *link.RadioSpec) {
+	flags := cmd.Flags()
+	flags.StringVar(&s.Radio, "radio", s.Radio, "the radio's own delays: "+strings.Join(link.RadioNames(), ", ")+"; change one like lte,request=40ms")
+	flags.StringVar(&s.JitterDown, "jitter-down", "", "add the delays logged in this `file` to the downlink")
+	flags.StringVar(&s.JitterUp, "jitter-up", "", "add the delays logged in this `file` to the uplink")
+	completeWith(cmd, "radio", link.RadioNames())
 }
 
 func completeWith(cmd *cobra.Command, flag string, choices []string) {

@@ -23,7 +23,8 @@ type Options struct {
 	// Scenario holds the values that need no parsing. Its Down stands for both directions.
 	Scenario sim.Scenario
 
-	Down, Up  string
+	Down, Up string
+	link.RadioSpec
 	Start     time.Duration
 	Queue     string
 	Outages   []string // each like "20s-25s"
@@ -54,6 +55,9 @@ func (o *Options) Plan(links []string) (Plan, error) {
 		return p, err
 	}
 	p.Base.Up = p.Base.Down
+	if err := o.Apply(&p.Base.Down, &p.Base.Up); err != nil {
+		return p, err
+	}
 	if p.Base.Loads, err = o.loads(); err != nil {
 		return p, err
 	}

@@ -32,6 +32,7 @@ type Options struct {
 	Delay time.Duration
 	Loss  float64
 	Queue string
+	link.RadioSpec
 
 	Warmup, Duration    time.Duration
 	Controller, Profile string
@@ -44,7 +45,7 @@ type Options struct {
 func Defaults() Options {
 	return Options{
 		Down: "lte.down", Up: "lte.up", Delay: 20 * time.Millisecond, Queue: string(link.FIFO),
-		Warmup: 3 * time.Second, Duration: 25 * time.Second,
+		RadioSpec: link.RadioSpec{Radio: "lte"}, Warmup: 3 * time.Second, Duration: 25 * time.Second,
 	}
 }
 
@@ -104,6 +105,9 @@ func (o Options) scenario() (s testbed.Scenario, err error) {
 		return s, err
 	}
 	if s.Up, err = o.link("--up", o.Up, 2); err != nil {
+		return s, err
+	}
+	if err := o.Apply(&s.Down, &s.Up); err != nil {
 		return s, err
 	}
 	if o.WebRTC {

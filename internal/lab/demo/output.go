@@ -38,9 +38,10 @@ func introduction(o Options, s testbed.Scenario) string {
   down  %q, %.1f Mbit/s on average
   up    %q, %.1f Mbit/s on average
   each way: %v of delay, %.4g%% loss, a %s queue
+  radio: %q
 
 `, call, s.Down.Trace.Name, s.Down.Trace.Mbps(from, to), s.Up.Trace.Name, s.Up.Trace.Mbps(from, to),
-		o.Delay, 100*o.Loss, s.Down.Queue)
+		o.Delay, 100*o.Loss, s.Down.Queue, o.Radio)
 }
 
 func (c comparison) writeJSON(w io.Writer) error {

@@ -1,6 +1,7 @@
 // Package link emulates one direction of a cellular link as the Sprout paper's
 // Cellsim does (section 4.2): a propagation delay, then a queue that a trace
 // drains byte by byte. An opportunity that finds the queue empty is wasted.
+// A Radio or a log of delays adds the waits that are no queue.
 //
 // A Link has no goroutine and reads no clock: times count from the start of
 // its trace and must not decrease. It is not safe for concurrent use.
@@ -12,6 +13,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"sort"
+	"sync/atomic"
 	"time"
 
 	"sprouttunnel/internal/lab/ring"
@@ -36,6 +38,11 @@ type Config struct {
 	Delay time.Duration
 	// Handovers change Delay, in order of time.
 	Handovers []Handover
+	// Radio delays packets before and after the queue, and Jitter after it. Both keep their order.
+	Radio  Radio
+	Jitter *trace.Delays
+	// Police, if set, is the Mbit/s over which packets are dropped, after a burst of 100 kB.
+	Police float64
 	// Queue is FIFO by default. Buffer is its limit in bytes, DefaultBuffer by default.
 	Queue  Discipline
 	Buffer int
@@ -78,8 +85,11 @@ func (c *Config) Validate() error {
 	if c.MTU < 0 {
 		return fmt.Errorf("MTU %d is negative: use a number of bytes", c.MTU)
 	}
+	if !(c.Police >= 0 && c.Police <= trace.MaxMbps) {
+		return fmt.Errorf("policed rate %v is out of range: use 0 to %v Mbit/s", c.Police, trace.MaxMbps)
+	}
 	_, err := ParseDiscipline(string(c.Queue))
-	return err
+	return errors.Join(err, c.Radio.validate())
 }
 
 // DelayAt returns the propagation delay of a packet sent at now.
@@ -93,10 +103,11 @@ func (c *Config) DelayAt(now time.Duration) time.Duration {
 // A Packet is one IP packet that crossed the link.
 type Packet struct {
 	Data []byte
-	// Sent is when it entered the link, and Arrived the opportunity that finished it.
+	// Sent is when it entered the link, and Arrived when it left.
 	Sent, Arrived time.Duration
 
-	queued time.Duration // when it reaches the queue
+	// reached is when it gets to the radio, and queued when it may join the queue.
+	reached, queued time.Duration
 }
 
 // Drops counts lost packets by cause.
@@ -105,24 +116,41 @@ type Drops struct {
 	TooBig   int64 `json:"too_big"`
 	Overflow int64 `json:"overflow"`
 	CoDel    int64 `json:"codel"`
+	Policed  int64 `json:"policed"`
 }
 
 // A Link carries packets one way.
 type Link struct {
-	config     Config
-	rng        *rand.Rand
-	outages    *schedule
-	travelling ring.Queue[*Packet] // in order of reaching the queue
-	lastQueued time.Duration
-	queue      queue
-	store      store
-	current    *Packet // partly across
-	remaining  int     // of current's bytes
-	next       int64   // the first opportunity not yet passed
-	deadline   time.Duration
+	config      Config
+	rng         *rand.Rand
+	outages     *schedule
+	travelling  ring.Queue[*Packet] // in order of reaching the queue
+	reported    int                 // how many of travelling a transmission has reported
+	lastReached time.Duration
+	policer     policer
+	air         airInterface
+	queue       queue
+	store       store
+	current     *Packet             // partly across
+	remaining   int                 // of current's bytes
+	next        int64               // the first opportunity not yet passed
+	serveAt     time.Duration       // the next opportunity that has a packet to serve
+	leaving     ring.Queue[*Packet] // past the queue, in order of arrival
+	lastArrived time.Duration
 }
 
-// New returns an empty link.
+// NewPair returns both directions of one phone's link.
+func NewPair(down, up Config) (pair [2]*Link, err error) {
+	for i, c := range []Config{down, up} {
+		if pair[i], err = New(c); err != nil {
+			return pair, err
+		}
+	}
+	pair[1].air.uplink, pair[1].air.activeAt = true, pair[0].air.activeAt
+	return pair, nil
+}
+
+// New returns an empty downlink.
 func New(c Config) (*Link, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
@@ -131,10 +159,11 @@ func New(c Config) (*Link, error) {
 		c.Buffer = DefaultBuffer
 	}
 	l := &Link{
-		config:   c,
-		rng:      rand.New(rand.NewPCG(c.Seed, 0)),
-		outages:  newSchedule(c.Outages),
-		deadline: Never,
+		config:  c,
+		rng:     rand.New(rand.NewPCG(c.Seed, 0)),
+		outages: newSchedule(c.Outages),
+		air:     airInterface{Radio: c.Radio, seed: c.Seed, activeAt: new(atomic.Int64)},
+		serveAt: Never,
 	}
 	l.store.limit = c.Buffer
 	discipline, _ := ParseDiscipline(string(c.Queue))
@@ -149,6 +178,8 @@ func (l *Link) Send(now time.Duration, data []byte) {
 		l.store.drops.TooBig++
 	case l.happens(l.config.Loss):
 		l.store.drops.Random++
+	case l.config.Police > 0 && !l.policer.admits(now, len(data), l.config.Police):
+		l.store.drops.Policed++
 	default:
 		l.launch(now, data)
 		if l.happens(l.config.Duplicate) {
@@ -163,14 +194,15 @@ func (l *Link) happens(probability float64) bool {
 
 func (l *Link) launch(now time.Duration, data []byte) {
 	p := l.store.copyOf(data)
-	l.lastQueued = max(l.lastQueued, now+l.config.DelayAt(now))
-	p.Sent, p.queued = now, l.lastQueued
+	l.lastReached = max(l.lastReached, now+l.config.DelayAt(now))
+	p.Sent, p.reached = now, l.lastReached
 	if l.happens(l.config.Reorder) {
-		p.queued += time.Duration(l.rng.Float64() * float64(l.config.ReorderBy))
+		p.reached += time.Duration(l.rng.Float64() * float64(l.config.ReorderBy))
 	}
+	p.queued = l.air.readyAt(p.reached)
 	l.travelling.Push(p)
 	i := l.travelling.Len() - 1
-	for ; i > 0 && (*l.travelling.At(i - 1)).queued > p.queued; i-- {
+	for ; i > 0 && (*l.travelling.At(i - 1)).reached > p.reached; i-- {
 		*l.travelling.At(i) = *l.travelling.At(i - 1)
 	}
 	*l.travelling.At(i) = p
@@ -180,27 +212,41 @@ func (l *Link) launch(now time.Duration, data []byte) {
 }
 
 // Deadline returns when Advance next has work, or Never.
-func (l *Link) Deadline() time.Duration { return l.deadline }
+func (l *Link) Deadline() time.Duration { return min(l.serveAt, l.nextArrival()) }
+
+func (l *Link) nextArrival() time.Duration {
+	if l.leaving.Len() == 0 {
+		return Never
+	}
+	return (*l.leaving.At(0)).Arrived
+}
 
 // Advance hands over, in order, every packet that has crossed by now. deliver
 // may change a packet's data but must not keep it. It may call Send.
 func (l *Link) Advance(now time.Duration, deliver func(Packet)) {
-	for l.deadline <= now && l.deadline != Never {
-		at := l.deadline
+	for at := l.Deadline(); at <= now && at != Never; at = l.Deadline() {
+		if at == l.nextArrival() {
+			p := l.leaving.Pop()
+			deliver(*p)
+			l.store.recycle(p)
+			continue
+		}
 		if l.config.Trace.At(l.next) < at {
 			l.next = l.config.Trace.Index(at)
 		}
 		l.next++
 		for l.travelling.Len() > 0 && (*l.travelling.At(0)).queued <= at {
 			l.queue.push(l.travelling.Pop())
+			l.reported = max(l.reported-1, 0)
 		}
-		l.serve(at, deliver)
+		l.serve(at)
+		l.reportBuffer(at)
 		l.plan()
 	}
 }
 
 // serve spends one opportunity.
-func (l *Link) serve(at time.Duration, deliver func(Packet)) {
+func (l *Link) serve(at time.Duration) {
 	for budget := trace.OpportunityBytes; budget > 0; {
 		if l.current == nil {
 			if l.current = l.queue.pop(at); l.current == nil {
@@ -213,10 +259,21 @@ func (l *Link) serve(at time.Duration, deliver func(Packet)) {
 			return
 		}
 		budget -= l.remaining
-		p := l.current
-		l.current, p.Arrived = nil, at
-		deliver(*p)
-		l.store.recycle(p)
+		l.lastArrived = max(l.lastArrived, l.air.transmit(at)+l.config.Jitter.At(at))
+		l.current.Arrived = l.lastArrived
+		l.leaving.Push(l.current)
+		l.current = nil
+	}
+}
+
+// reportBuffer lets an uplink transmission ask for a grant for all that waits in the phone.
+func (l *Link) reportBuffer(at time.Duration) {
+	for ; l.air.uplink && l.reported < l.travelling.Len(); l.reported++ {
+		p := *l.travelling.At(l.reported)
+		if p.reached > at {
+			return
+		}
+		p.queued = min(p.queued, at+l.air.Grant)
 	}
 }
 
@@ -226,7 +283,7 @@ func (l *Link) plan() {
 	at := t.At(l.next)
 	if l.current == nil && l.store.packets == 0 {
 		if l.travelling.Len() == 0 {
-			l.deadline = Never
+			l.serveAt = Never
 			return
 		}
 		if first := (*l.travelling.At(0)).queued; first > at {
@@ -236,7 +293,7 @@ func (l *Link) plan() {
 	for up := l.outages.upAt(at); up > at; up = l.outages.upAt(at) {
 		at = t.At(t.Index(up))
 	}
-	l.deadline = at
+	l.serveAt = at
 }
 
 // Backlog returns the bytes that wait in the queue at now.

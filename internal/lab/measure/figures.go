@@ -25,9 +25,12 @@ type Figures struct {
 	Power float64 `json:"power"`
 
 	// BulkMbps is the payload of downloads, uploads and floods; CrossMbps that of rivals outside the tunnel.
-	BulkMbps  float64 `json:"bulk_mbps"`
-	CrossMbps float64 `json:"cross_mbps"`
-	PageP50Ms float64 `json:"page_p50_ms"`
+	BulkMbps   float64 `json:"bulk_mbps"`
+	CrossMbps  float64 `json:"cross_mbps"`
+	PageP50Ms  float64 `json:"page_p50_ms"`
+	FetchP50Ms float64 `json:"fetch_p50_ms"`
+	// BulkRTTP50Ms is the round trip that the senders of downloads and uploads see.
+	BulkRTTP50Ms float64 `json:"bulk_rtt_p50_ms"`
 
 	CallMbps        float64 `json:"call_mbps"`
 	CallP95Ms       float64 `json:"call_p95_ms"`
@@ -56,8 +59,9 @@ type Series struct {
 // meter may belong to a different goroutine until Figures is called.
 type Direction struct {
 	// Wire takes Arrived for each packet that leaves the link; Call takes Sent
-	// and Arrived; Pages takes Arrived for each whole page; Bulk and Cross take Count.
-	Wire, Call, Pages, Bulk, Cross *Meter
+	// and Arrived; Pages and Fetches take Arrived for each whole object; Bulk and
+	// Cross take Count; BulkRTT takes Delay.
+	Wire, Call, Pages, Fetches, Bulk, Cross, BulkRTT *Meter
 
 	window Window
 	step   time.Duration
@@ -66,8 +70,8 @@ type Direction struct {
 // NewDirection returns fresh meters. With a step above 0, Figures has a Series.
 func NewDirection(w Window, step time.Duration) *Direction {
 	return &Direction{
-		Wire: NewMeter(w, step), Call: NewMeter(w, step), Pages: NewMeter(w, 0),
-		Bulk: NewMeter(w, step), Cross: NewMeter(w, step),
+		Wire: NewMeter(w, step), Call: NewMeter(w, step), Pages: NewMeter(w, 0), Fetches: NewMeter(w, 0),
+		Bulk: NewMeter(w, step), Cross: NewMeter(w, step), BulkRTT: NewMeter(w, 0),
 		window: w, step: step,
 	}
 }
@@ -81,6 +85,8 @@ func (d *Direction) Figures(t *trace.Trace, delay time.Duration) Figures {
 		BulkMbps:        round(d.Bulk.Mbps()),
 		CrossMbps:       round(d.Cross.Mbps()),
 		PageP50Ms:       Millis(d.Pages.PacketDelay(0.5)),
+		FetchP50Ms:      Millis(d.Fetches.PacketDelay(0.5)),
+		BulkRTTP50Ms:    Millis(d.BulkRTT.PacketDelay(0.5)),
 	}
 	if d.Wire.Used() {
 		p95 := d.Wire.SignalDelay(0.95)

@@ -74,11 +74,16 @@ func (m *Meter) Arrived(sent, arrived time.Duration, bytes int) {
 	m.Count(arrived, bytes)
 	m.sampleUntil(arrived)
 	m.newest = max(m.newest, sent)
-	if m.window.Holds(arrived) {
-		m.delays.add(arrived - sent)
-	}
+	m.Delay(arrived, arrived-sent)
 	if m.judged(sent) && arrived-sent <= InTime {
 		m.inTime++
+	}
+}
+
+// Delay records a delay that belongs to no one packet, for PacketDelay.
+func (m *Meter) Delay(at, delay time.Duration) {
+	if m.window.Holds(at) {
+		m.delays.add(delay)
 	}
 }
 

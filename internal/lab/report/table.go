@@ -32,6 +32,7 @@ var (
 	bulk          = metric{"bulk", mbit, 2, func(f *measure.Figures) float64 { return f.BulkMbps }}
 	cross         = metric{"cross traffic", mbit, 2, func(f *measure.Figures) float64 { return f.CrossMbps }}
 	page          = metric{"page p50", ms, 0, func(f *measure.Figures) float64 { return f.PageP50Ms }}
+	fetch         = metric{"fetch p50", ms, 0, func(f *measure.Figures) float64 { return f.FetchP50Ms }}
 	callDelay     = metric{"call p95", ms, 0, func(f *measure.Figures) float64 { return f.CallP95Ms }}
 	callWorst     = metric{"call worst", ms, 0, func(f *measure.Figures) float64 { return f.CallWorstMs }}
 	callInTime    = metric{"call in time", "%", 1, func(f *measure.Figures) float64 { return 100 * f.CallInTime }}
@@ -43,7 +44,7 @@ func (m metric) format(f *measure.Figures) string {
 
 // loadMetrics returns the figures of the loads that ran.
 func (v view) loadMetrics() []metric {
-	metrics := slices.DeleteFunc([]metric{bulk, cross, page}, func(m metric) bool { return !v.has(m) })
+	metrics := slices.DeleteFunc([]metric{bulk, cross, page, fetch}, func(m metric) bool { return !v.has(m) })
 	if v.has(callDelay) {
 		metrics = append(metrics, callDelay, callWorst, callInTime)
 	}

@@ -28,6 +28,8 @@ func (w *world) addLoad(l Load) {
 			w.addStream(l, dir, meters.Call, framing{mbps: cmp.Or(l.Mbps, 2.5), every: time.Second / 30, keyEvery: 60, keyWeight: 5})
 		case FloodDown, FloodUp:
 			w.addStream(l, dir, meters.Bulk, framing{mbps: cmp.Or(l.Mbps, 4*capacity), every: 2 * time.Millisecond})
+		case Browse:
+			w.addBrowser(l)
 		default:
 			for range max(1, l.Flows) {
 				w.addTransfer(l, dir)
@@ -176,6 +178,9 @@ func (t *transfer) receive(w way, p []byte) {
 	if w != t.way {
 		t.ack = t.decodeAck(p, before)
 		t.sender.Receive(now, &t.ack)
+		if t.load.Kind == Download || t.load.Kind == Upload {
+			t.world.paths[t.way].meters.BulkRTT.Delay(now, t.sender.RTT())
+		}
 		return
 	}
 	t.receiver.Receive(now, t.decodeSegment(p, before))

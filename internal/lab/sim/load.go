@@ -24,6 +24,8 @@ const (
 	Upload   Kind = "upload"
 	// Web fetches 500 kB over one connection after each second of silence.
 	Web Kind = "web"
+	// Browse fetches 50 kB over a new connection, twice a second.
+	Browse Kind = "browse"
 	// Cross and CrossUp are Cubic transfers beside the tunnel, in the same carrier queue.
 	Cross   Kind = "cross"
 	CrossUp Kind = "cross-up"
@@ -35,7 +37,7 @@ const (
 )
 
 // Kinds lists every kind of load.
-var Kinds = []Kind{Call, Video, VideoDown, VideoUp, Download, Upload, Web, Cross, CrossUp, FloodDown, FloodUp, Idle}
+var Kinds = []Kind{Call, Video, VideoDown, VideoUp, Download, Upload, Web, Browse, Cross, CrossUp, FloodDown, FloodUp, Idle}
 
 // The limits of a run's traffic.
 const (
@@ -99,7 +101,7 @@ func (k Kind) ways() []way {
 		return []way{down, up}
 	case VideoUp, Upload, CrossUp, FloodUp:
 		return []way{up}
-	case VideoDown, Download, Web, Cross, FloodDown:
+	case VideoDown, Download, Web, Browse, Cross, FloodDown:
 		return []way{down}
 	default:
 		return nil

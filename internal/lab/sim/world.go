@@ -62,13 +62,14 @@ func Run(s Scenario) (Result, error) {
 	}
 	w := &world{scenario: s, window: s.Window(), sampleAt: never}
 	w.rng = rand.New(rand.NewPCG(s.Seed, 0))
+	s.Down.Seed += w.rng.Uint64()
+	s.Up.Seed += w.rng.Uint64()
+	links, err := link.NewPair(s.Down, s.Up)
+	if err != nil {
+		return Result{}, err
+	}
 	for dir, c := range []link.Config{s.Down, s.Up} {
-		c.Seed += w.rng.Uint64()
-		l, err := link.New(c)
-		if err != nil {
-			return Result{}, err
-		}
-		w.paths[dir] = path{config: c, link: l, meters: measure.NewDirection(w.window, s.Step)}
+		w.paths[dir] = path{config: c, link: links[dir], meters: measure.NewDirection(w.window, s.Step)}
 	}
 	if !s.Direct {
 		if err := w.connect(); err != nil {

@@ -98,13 +98,13 @@ func (l *Link) Reset(down, up link.Config) error {
 }
 
 func (l *Link) reset(start time.Time, configs [2]link.Config, wire [2]*measure.Meter) error {
+	models, err := link.NewPair(configs[Down], configs[Up])
+	if err != nil {
+		return err
+	}
 	for d, w := range l.ways {
-		model, err := link.New(configs[d])
-		if err != nil {
-			return err
-		}
 		w.mu.Lock()
-		w.model, w.start, w.wire, w.armedFor = model, start, wire[d], link.Never
+		w.model, w.start, w.wire, w.armedFor = models[d], start, wire[d], link.Never
 		w.mu.Unlock()
 	}
 	return nil

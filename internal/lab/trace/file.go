@@ -43,41 +43,53 @@ func ReadFile(path string) (*Trace, error) {
 // It accepts gzip, a byte-order mark, UTF-16, any line ending, blank lines,
 // stray spaces, comments from "# " on, and a spreadsheet's quotes and separators.
 func Read(r io.Reader) (*Trace, error) {
-	text, err := decode(r)
+	var millis []int32
+	err := eachLine(r, func(field []byte) (err error) {
+		millis, err = appendTimestamp(millis, field)
+		return err
+	})
 	if err != nil {
 		return nil, err
+	}
+	return fromMillis("", millis)
+}
+
+// eachLine calls use with each line that holds anything, tidied.
+func eachLine(r io.Reader, use func(line []byte) error) error {
+	text, err := decode(r)
+	if err != nil {
+		return err
 	}
 	lines := bufio.NewScanner(text)
 	lines.Buffer(nil, maxLineBytes)
 	lines.Split(splitLines)
-	var millis []int32
 	line, blanks := 0, 0
 	for lines.Scan() {
 		line++
 		field := tidy(lines.Bytes())
 		if len(field) == 0 {
 			if blanks++; blanks > maxBlankLines {
-				return nil, fmt.Errorf("line %d: over %d lines without a timestamp: is this a Mahimahi trace?", line, maxBlankLines)
+				return fmt.Errorf("line %d: over %d lines without a timestamp: is this a Mahimahi trace?", line, maxBlankLines)
 			}
 			continue
 		}
 		blanks = 0
-		if millis, err = appendTimestamp(millis, field); err != nil {
+		if err := use(field); err != nil {
 			if lines.Err() != nil {
 				break // the line was cut short, which is the real fault
 			}
-			return nil, fmt.Errorf("line %d: %w", line, err)
+			return fmt.Errorf("line %d: %w", line, err)
 		}
 	}
 	switch err := lines.Err(); {
 	case errors.Is(err, bufio.ErrTooLong):
-		return nil, fmt.Errorf("line %d: longer than %d bytes: a trace has one time in milliseconds on each line", line+1, maxLineBytes)
+		return fmt.Errorf("line %d: longer than %d bytes: a trace has one time in milliseconds on each line", line+1, maxLineBytes)
 	case errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, gzip.ErrChecksum):
-		return nil, fmt.Errorf("the gzip data is cut short or damaged near line %d: copy the file again", line)
+		return fmt.Errorf("the gzip data is cut short or damaged near line %d: copy the file again", line)
 	case err != nil:
-		return nil, fmt.Errorf("line %d: %w", line+1, err)
+		return fmt.Errorf("line %d: %w", line+1, err)
 	}
-	return fromMillis("", millis)
+	return nil
 }
 
 // tidy returns the timestamp on a line, or nothing for a line without one.

@@ -69,6 +69,9 @@ func NewSender(c Config, stats *Stats, send func(Segment)) *Sender {
 // Window returns the congestion window in segments.
 func (s *Sender) Window() int { return s.window }
 
+// RTT returns the smoothed round trip.
+func (s *Sender) RTT() time.Duration { return s.rtt.smoothed }
+
 // Write adds segments to send.
 func (s *Sender) Write(now time.Duration, segments int64) {
 	if idle := now - s.lastSent; s.board.records.Len() == 0 && s.board.unacked > 0 {
