@@ -171,7 +171,7 @@ func (cl *client) reload(ctx context.Context, c *config.Config) error {
 func (cl *client) describe(s *status.Snapshot) {
 	s.Role, s.KillSwitch = status.RoleClient, cl.killSwitch
 	if host := cl.host.Load(); host != nil {
-		s.DNS = string(host.DNSMode())
+		s.DNS, s.Degraded = string(host.DNSMode()), degraded(host.Faults())
 	}
 	s.Peers = []status.Peer{cl.relay.status()}
 }

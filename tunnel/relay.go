@@ -36,6 +36,7 @@ type relay struct {
 	roster   atomic.Pointer[roster]
 	knocks   chan knock
 	proxy    atomic.Pointer[dnsproxy.Proxy]
+	host     atomic.Pointer[hostnet.Relay]
 }
 
 // A knock is an initiation, and the loop that will send the answer.
@@ -77,6 +78,7 @@ func (r *relay) setUpHost(c *config.Config) (undo func() error, err error) {
 	if err != nil {
 		return nil, errors.Join(err, closeProxy())
 	}
+	r.host.Store(host)
 	return func() error { return errors.Join(host.Close(), closeProxy()) }, nil
 }
 
@@ -202,6 +204,9 @@ func (r *relay) describe(s *status.Snapshot) {
 	s.Drops["handshake_unknown_key"] = screened.Strangers
 	s.Drops["handshake_replayed"] = screened.Replayed
 	s.Drops["handshake_rate_limit"] = screened.Limited
+	if host := r.host.Load(); host != nil {
+		s.Degraded = degraded(host.Faults())
+	}
 	if proxy := r.proxy.Load(); proxy != nil {
 		for reason, n := range proxy.Drops() {
 			s.Drops[reason] += n

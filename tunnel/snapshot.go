@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sprouttunnel/internal/congestion"
+	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/status"
 	"sprouttunnel/internal/transport"
@@ -71,6 +72,13 @@ func (p *peer) status() status.Peer {
 		})
 	}
 	return s
+}
+
+func degraded(faults []hostnet.Fault) (list []status.Fault) {
+	for _, f := range faults {
+		list = append(list, status.Fault(f))
+	}
+	return list
 }
 
 func direction(d transport.Direction, bytesUsed uint64) status.Direction {

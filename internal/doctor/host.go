@@ -62,7 +62,15 @@ func (e *exam) checkDaemon(ctx context.Context) []finding {
 		if e.daemon.Role != string(e.config.Role) {
 			return fail(fmt.Sprintf("%s belongs to a running %s", e.config.Interface, e.daemon.Role), "name that daemon's file with --config, or restart it with this one")
 		}
-		return ok("running on %s", e.daemon.Interface)
+		found := ok("running on %s", e.daemon.Interface)
+		for _, f := range e.daemon.Degraded {
+			l := fault
+			if f.Minor {
+				l = warning
+			}
+			found = append(found, finding{l, "degraded: " + f.Step + ": " + f.Error, "remove that cause; the daemon keeps trying, and needs no restart"})
+		}
+		return found
 	}
 	if !e.stopped() {
 		return fail(e.daemonErr.Error(), "systemctl restart sprouttunnel")

@@ -49,8 +49,8 @@ type Client struct {
 	dnsMode  DNSMode
 }
 
-// StartClient sets the host up, taking over whatever a crashed client left. If
-// it fails, the host is as it was found, but for a kill switch.
+// StartClient sets the host up, taking over whatever a crashed client left. A
+// step that fails is no error: see Faults.
 func StartClient(o ClientOptions) (*Client, error) {
 	c := &Client{log: limited(o.Log), changed: make(chan struct{}, 1), firewall: firewall{role: roleClient}}
 	c.close = sync.OnceValue(c.undo)
@@ -70,35 +70,31 @@ func StartClient(o ClientOptions) (*Client, error) {
 	}
 	c.rules = clientRules{device: d, prefixes: tunnelPrefixes(o, d), dns: o.DNS, killSwitch: o.KillSwitch, ports: readServerPorts()}
 	c.dns = &resolver{mode: cmp.Or(o.DNSMode, DNSAuto), servers: o.DNS, device: d, journal: c.journal, log: c.log}
-	if err := c.start(); err != nil {
-		_ = c.Close() // The first error is the cause, and most often the same one.
-		return nil, err
-	}
+	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR |
+		unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_IPV4_RULE | 1<<(unix.RTNLGRP_IPV6_RULE-1)
+	c.watcher = newWatcher(groups, c.log)
+	c.watcher.start(
+		step{"network", c.survey},
+		step{"nftables table", c.ensureTable}, // Early, so that the kill switch covers the rest.
+		step{"reverse-path filter", c.journal.ensureSrcValidMark},
+		step{"interface", d.ensure},
+		step{"routes", func() (bool, error) { return ensureRoutes(tunnelRoutes(c.rules.prefixes, d)) }},
+		step{"routing rules", func() (bool, error) { return ensureRules(policyRules(c.rules.prefixes)) }},
+		step{"DNS", c.ensureDNS},
+		step{"journal", c.journal.ensureSaved},
+	)
 	return c, nil
 }
 
-func (c *Client) start() (err error) {
-	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR |
-		unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_IPV4_RULE | 1<<(unix.RTNLGRP_IPV6_RULE-1)
-	if c.watcher, err = newWatcher(groups, c.log); err != nil {
-		return err
-	}
-	if err := c.journal.setSysctls([]sysctl{{srcValidMark, "1"}}, nil); err != nil {
-		c.log.Warn("a strict rp_filter would drop the relay's packets", zap.Error(err))
-	}
-	if _, err := c.reconcile(); err != nil {
-		return err
-	}
-	c.watcher.run(c.reconcile)
-	return nil
-}
+// Faults lists the steps that are failing now.
+func (c *Client) Faults() []Fault { return c.watcher.faults() }
 
-// reconcile brings the host in line with the options and the present network.
-func (c *Client) reconcile() (repaired []string, err error) {
+// survey reads the present network for the steps after it.
+func (c *Client) survey() (bool, error) {
 	d := c.rules.device
 	network, err := ReadNetwork(d.name)
 	if err != nil {
-		return nil, err
+		return false, err
 	}
 	c.notePath(network)
 	if overlaps := network.Overlaps(d.addresses); !slices.Equal(overlaps, c.overlaps) {
@@ -108,13 +104,15 @@ func (c *Client) reconcile() (repaired []string, err error) {
 	if c.rules.killSwitch {
 		c.rules.connected = network.connected()
 	}
-	return ensureAll(
-		step{"nftables table", c.ensureTable}, // First, so that the kill switch covers the rest.
-		step{"interface", d.ensure},
-		step{"routes", func() (bool, error) { return ensureRoutes(tunnelRoutes(c.rules.prefixes, d)) }},
-		step{"routing rules", func() (bool, error) { return ensureRules(policyRules(c.rules.prefixes)) }},
-		step{"DNS", c.ensureDNS},
-	)
+	return false, nil
+}
+
+func (j *journal) ensureSrcValidMark() (changed bool, err error) {
+	changed = readSysctl(srcValidMark) == "0"
+	if err := j.setSysctls([]sysctl{{srcValidMark, "1"}}, nil); err != nil {
+		return false, minorError{fmt.Errorf("a strict rp_filter would drop the relay's packets: %w", err)}
+	}
+	return changed, nil
 }
 
 func (c *Client) ensureTable() (repaired bool, err error) { return c.firewall.ensure(c.rules.chains()) }

@@ -1,11 +1,13 @@
 package hostnet
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -17,6 +19,7 @@ const journalVersion = 1
 
 var (
 	errRunning = errors.New("is already running on this host")
+	errNewer   = errors.New("is from a newer release")
 	errDamaged = errors.New("is damaged")
 )
 
@@ -41,36 +44,32 @@ type savedFile struct {
 type journal struct {
 	record
 	path string
+	// lock is nil if the state directory cannot hold one.
 	lock *os.File
+	// unsaved is why the file lags behind the record, if it does.
+	unsaved error
 }
 
 func journalPath(r role) string {
 	return filepath.Join(StateDir(), "host-"+string(r)+".json")
 }
 
-// openJournal takes the role's lock and loads what a crashed run left.
+// openJournal takes the role's lock and loads what a crashed run left. A state
+// directory that cannot be used is no error: ensureSaved reports it.
 func openJournal(r role) (*journal, error) {
-	j := &journal{path: journalPath(r)}
-	err := os.MkdirAll(StateDir(), 0o700)
-	if err == nil {
-		j.lock, err = os.OpenFile(filepath.Join(StateDir(), string(r)+".lock"), os.O_RDWR|os.O_CREATE, 0o600)
+	j := &journal{path: journalPath(r), lock: openLock(r)}
+	if j.lock != nil && errors.Is(unix.Flock(int(j.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
+		j.release()
+		return nil, fmt.Errorf("a sprouttunnel %s %w: stop it first (`systemctl stop sprouttunnel`)", r, errRunning)
 	}
-	if err != nil {
-		return nil, fmt.Errorf("open the state directory: %w; run as root, or set STATE_DIRECTORY to a writable directory", err)
-	}
-	if err = unix.Flock(int(j.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
-		err = fmt.Errorf("a sprouttunnel %s %w: stop it first (`systemctl stop sprouttunnel`)", r, errRunning)
-	}
-	if err == nil {
-		j.record, err = readRecord(j.path)
-	}
-	if errors.Is(err, errDamaged) {
-		// Refusing to start would leave the user offline. Keep it for them to read.
-		err = os.Rename(j.path, j.path+".damaged")
-	}
-	if err != nil {
+	var err error
+	switch j.record, err = readRecord(j.path); {
+	case errors.Is(err, errNewer):
 		j.release()
 		return nil, err
+	case err != nil:
+		// Refusing to start would leave the user offline. Keep it for them to read.
+		j.unsaved = os.Rename(j.path, j.path+".damaged")
 	}
 	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // If hidden, it is hidden at every start.
 	if j.Boot != string(boot) {
@@ -78,6 +77,18 @@ func openJournal(r role) (*journal, error) {
 	}
 	j.Version, j.Boot = journalVersion, string(boot)
 	return j, nil
+}
+
+// openLock falls back on the runtime directory, which is in memory.
+func openLock(r role) *os.File {
+	runtimeDir, _, _ := strings.Cut(os.Getenv("RUNTIME_DIRECTORY"), ":")
+	for _, dir := range []string{StateDir(), cmp.Or(runtimeDir, "/run/sprouttunnel")} {
+		_ = os.MkdirAll(dir, 0o700) // The open then fails too.
+		if file, err := os.OpenFile(filepath.Join(dir, string(r)+".lock"), os.O_RDONLY|os.O_CREATE, 0o600); err == nil {
+			return file
+		}
+	}
+	return nil
 }
 
 func readRecord(path string) (record, error) {
@@ -99,7 +110,7 @@ func parseRecord(data []byte) (record, error) {
 	var r record
 	err := json.Unmarshal(data, &r)
 	if r.Version > journalVersion {
-		return record{}, fmt.Errorf("is from a newer release (format %d): run that release's `sprouttunnel unblock`", r.Version)
+		return record{}, fmt.Errorf("%w (format %d): run that release's `sprouttunnel unblock`", errNewer, r.Version)
 	}
 	if err != nil || r.Version < 1 {
 		return record{}, errDamaged
@@ -112,22 +123,38 @@ func parseRecord(data []byte) (record, error) {
 	return r, nil
 }
 
-// save must succeed before the change that it records is made.
+// save comes before the change that it records. If it fails, a clean stop can
+// still undo that change, but a crash cannot.
 func (j *journal) save() error {
+	if j.unsaved = j.write(); j.unsaved != nil {
+		j.unsaved = fmt.Errorf("record the host's settings: %w; make room in %s, or set STATE_DIRECTORY to a writable directory", j.unsaved, StateDir())
+	}
+	return j.unsaved
+}
+
+func (j *journal) write() error {
 	if len(j.Sysctls) == 0 && j.ResolvConf == nil && j.ResolvconfEntry == "" {
-		if err := os.Remove(j.path); err != nil && !errors.Is(err, os.ErrNotExist) {
-			return err
+		if _, err := os.Lstat(j.path); err != nil {
+			return nil
 		}
-		return nil
+		return os.Remove(j.path)
 	}
 	data, err := json.MarshalIndent(j.record, "", "  ")
-	if err == nil {
-		err = atomicfile.Write(j.path, data, 0o600)
-	}
 	if err != nil {
-		return fmt.Errorf("record the host's settings: %w", err)
+		return err
 	}
-	return nil
+	if err := os.MkdirAll(StateDir(), 0o700); err != nil {
+		return err
+	}
+	return atomicfile.Write(j.path, data, 0o600)
+}
+
+// ensureSaved is the step that repeats a failed save.
+func (j *journal) ensureSaved() (bool, error) {
+	if j.unsaved != nil && j.save() != nil {
+		return false, minorError{j.unsaved}
+	}
+	return false, nil
 }
 
 // release closes the lock file, which holds no data.

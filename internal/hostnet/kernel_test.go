@@ -79,10 +79,13 @@ func TestRulesGiveTheLongestMatchOfBothTables(t *testing.T) {
 	for seed := range 30 {
 		ours, theirs := prefixes.Example(2*seed), prefixes.Example(2*seed+1)
 		must(t, h.Do(func() error {
-			_, err := ensureAll(
+			o := ensureAll(
 				step{"routes", func() (bool, error) { return ensureRoutes(tunnelRoutes(ours, d)) }},
 				step{"rules", func() (bool, error) { return ensureRules(policyRules(ours)) }})
-			return err
+			if len(o.faults) > 0 {
+				return fmt.Errorf("faults: %v", o.faults)
+			}
+			return nil
 		}))
 		for _, p := range theirs {
 			must(t, h.Route(p.String(), "lan"))
@@ -118,13 +121,13 @@ func TestEnsuringTwiceChangesNothing(t *testing.T) {
 		rules := clientRules{device: d, prefixes: tunnelPrefixes(options, d), dns: addrs("10.9.0.1"), redirectDNS: true, killSwitch: true}
 		table := firewall{role: roleClient}
 		for _, want := range [][]string{{"interface", "routes", "rules"}, nil} {
-			got, err := ensureAll(
+			got := ensureAll(
 				step{"table", func() (bool, error) { return table.ensure(rules.chains()) }},
 				step{"interface", d.ensure},
 				step{"routes", func() (bool, error) { return ensureRoutes(tunnelRoutes(rules.prefixes, d)) }},
 				step{"rules", func() (bool, error) { return ensureRules(policyRules(rules.prefixes)) }})
-			if err != nil || !slices.Equal(got, want) {
-				return fmt.Errorf("changed %v (%w), want %v", got, err, want)
+			if len(got.faults) > 0 || !slices.Equal(got.repaired, want) {
+				return fmt.Errorf("got %+v, want changes to %v", got, want)
 			}
 		}
 		return nil

@@ -38,8 +38,8 @@ type Relay struct {
 	close    func() error
 }
 
-// StartRelay sets the host up, taking over whatever a crashed relay left. If it
-// fails, the host is as it was found.
+// StartRelay sets the host up, taking over whatever a crashed relay left. A step
+// that fails is no error: see Faults.
 func StartRelay(o RelayOptions) (*Relay, error) {
 	r := &Relay{options: o, log: limited(o.Log), firewall: firewall{role: roleRelay}}
 	r.close = sync.OnceValue(r.undo)
@@ -50,39 +50,30 @@ func StartRelay(o RelayOptions) (*Relay, error) {
 	if r.journal, err = openJournal(roleRelay); err != nil {
 		return nil, err
 	}
-	if err := r.start(); err != nil {
-		_ = r.Close() // The first error is the cause, and most often the same one.
-		return nil, err
-	}
+	r.start()
 	return r, nil
 }
 
-func (r *Relay) start() (err error) {
+func (r *Relay) start() {
 	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR |
 		1<<(unix.RTNLGRP_IPV4_NETCONF-1) | 1<<(unix.RTNLGRP_IPV6_NETCONF-1)
-	if r.watcher, err = newWatcher(groups, r.log); err != nil {
-		return err
-	}
-	if _, err := r.reconcile(); err != nil {
-		return err
-	}
-	r.watcher.run(r.reconcile)
+	r.watcher = newWatcher(groups, r.log)
+	r.watcher.start(
+		step{"forwarding", func() (bool, error) { return r.journal.enableForwarding(r.device) }},
+		step{"nftables table", r.ensureTable},
+		step{"interface", r.device.ensure},
+		step{"journal", r.journal.ensureSaved},
+	)
 
 	problems, _ := ForwardingBlocks(r.device.name) // Advice only; doctor reports a failure to look.
 	if network, err := ReadNetwork(r.device.name); err == nil {
 		problems = append(problems, network.Overlaps(r.device.addresses)...)
 	}
 	warn(r.log, problems)
-	return nil
 }
 
-func (r *Relay) reconcile() (repaired []string, err error) {
-	return ensureAll(
-		step{"forwarding", func() (bool, error) { return r.journal.enableForwarding(r.device) }},
-		step{"nftables table", r.ensureTable},
-		step{"interface", r.device.ensure},
-	)
-}
+// Faults lists the steps that are failing now.
+func (r *Relay) Faults() []Fault { return r.watcher.faults() }
 
 func (r *Relay) ensureTable() (repaired bool, err error) {
 	addresses, err := listAddresses()

@@ -30,7 +30,8 @@ func (j *journal) removeResolvconfEntry() error {
 		return err
 	}
 	j.ResolvconfEntry = ""
-	return j.save()
+	_ = j.save() // Removing it again would be harmless.
+	return nil
 }
 
 func runResolvconf(input []byte, args ...string) error {

@@ -120,7 +120,8 @@ func (j *journal) restoreResolvFile() error {
 		return fmt.Errorf("restore %s: %w; run `sprouttunnel unblock` once it is writable", resolvConfPath, err)
 	}
 	j.ResolvConf = nil
-	return j.save()
+	_ = j.save() // Restoring again would be harmless.
+	return nil
 }
 
 // overwrite writes in place. A rename would replace a symbolic link, fail on a

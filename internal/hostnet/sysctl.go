@@ -68,15 +68,12 @@ func (j *journal) setSysctls(changes []sysctl, sideEffects []string) error {
 			}
 		}
 	}
-	if err := j.save(); err != nil {
-		return err
-	}
+	_ = j.save() // A reboot undoes these too, so they need not wait for it. ensureSaved reports it.
+	var errs []error
 	for _, s := range changes {
-		if err := writeSysctl(s.Name, s.Value); err != nil {
-			return err
-		}
+		errs = append(errs, writeSysctl(s.Name, s.Value))
 	}
-	return nil
+	return errors.Join(errs...)
 }
 
 func (j *journal) restoreSysctls() error {

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -17,32 +19,16 @@ const (
 	// settle lets the events of one change, such as a new address and its
 	// routes, arrive together.
 	settle = 10 * time.Millisecond
-	// maxBackoff spaces repairs that fail, or that another program keeps undoing.
+	// maxBackoff spaces repairs that another program keeps undoing.
 	maxBackoff = 2 * time.Second
+	// firstRetry is the pause after a pass that failed. It doubles up to sweepInterval.
+	firstRetry = 100 * time.Millisecond
+	// sweepInterval bounds how long a change that raises no event goes unnoticed.
+	sweepInterval = 10 * time.Second
 )
 
-// A step makes one part of the host right, and reports whether it was wrong.
-type step struct {
-	name   string
-	ensure func() (changed bool, err error)
-}
-
-// ensureAll stops at the first error, since each step builds on those before.
-func ensureAll(steps ...step) (repaired []string, err error) {
-	for _, s := range steps {
-		changed, err := s.ensure()
-		if err != nil {
-			return repaired, err
-		}
-		if changed {
-			repaired = append(repaired, s.name)
-		}
-	}
-	return repaired, nil
-}
-
-// A watcher sleeps until the kernel reports a change. It takes an event only as
-// a reason to look at the host again, so a lost one costs nothing.
+// A watcher keeps running a role's steps. It takes an event only as a reason to
+// look at the host again, so a lost one costs only time.
 type watcher struct {
 	log     *zap.Logger
 	sources []*os.File
@@ -52,20 +38,23 @@ type watcher struct {
 	done    chan struct{}
 	readers sync.WaitGroup
 	loop    sync.WaitGroup
+	// deaf is why the kernel's events do not arrive, if they do not.
+	deaf error
+	last atomic.Pointer[outcome]
 }
 
 // newWatcher subscribes to the given rtnetlink groups and to nftables.
-func newWatcher(routeGroups uint32, log *zap.Logger) (*watcher, error) {
+func newWatcher(routeGroups uint32, log *zap.Logger) *watcher {
 	w := &watcher{log: log, inotify: -1, wake: make(chan struct{}, 1), done: make(chan struct{})}
+	w.last.Store(&outcome{})
 	err := errors.Join(
 		w.subscribe(unix.NETLINK_ROUTE, routeGroups, ""),
 		w.subscribe(unix.NETLINK_NETFILTER, 1<<(unix.NFNLGRP_NFTABLES-1), tablePrefix),
 	)
 	if err != nil {
-		w.stop()
-		return nil, explain("watch the network", err)
+		w.deaf = minorError{fmt.Errorf("%w; changes are noticed only every %v", err, sweepInterval)}
 	}
-	return w, nil
+	return w
 }
 
 func (w *watcher) subscribe(protocol int, groups uint32, mention string) error {
@@ -104,13 +93,12 @@ func (w *watcher) listen(fd int, mention string) {
 }
 
 // watchFile reports writes to a file, and its replacement. Call it again after
-// each event, from the function given to run: the path may lead somewhere new.
+// each event, from a step: the path may lead somewhere new.
 func (w *watcher) watchFile(path string) {
 	if w.inotify < 0 {
 		fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
 		if err != nil {
-			w.log.Warn("cannot watch "+path+"; it is checked only when the network changes", zap.Error(err))
-			return
+			return // The sweep finds the change.
 		}
 		w.inotify = fd
 		w.listen(fd, "")
@@ -120,51 +108,77 @@ func (w *watcher) watchFile(path string) {
 	_, _ = unix.InotifyAddWatch(w.inotify, filepath.Dir(path), unix.IN_CREATE|unix.IN_MOVED_TO)
 }
 
-// run calls reconcile after each burst of events, until stop.
-func (w *watcher) run(reconcile func() (repaired []string, err error)) {
+// start runs the steps, and then runs them again after each burst of events
+// until stop.
+func (w *watcher) start(steps ...step) {
+	steps = append(steps, step{"events", func() (bool, error) { return false, w.deaf }})
+	w.publish(ensureAll(steps...))
 	w.loop.Go(func() {
-		var backoff time.Duration
-		var lastTrouble time.Time
-		failed := false
+		var backoff, retry time.Duration
+		var lastRepair time.Time
 		for {
-			if !failed {
-				select {
-				case <-w.wake:
-				case <-w.done:
-					return
-				}
+			before := w.last.Load()
+			wait, pause := sweepInterval, settle
+			if len(before.faults) > 0 {
+				// The pause keeps a step whose failure raises events from spinning.
+				retry = min(max(2*retry, firstRetry), sweepInterval)
+				wait, pause = retry, firstRetry
+			} else {
+				retry = 0
 			}
-			if !failed && time.Since(lastTrouble) > 2*backoff+time.Second {
+			if !w.sleep(wait, w.wake) {
+				return
+			}
+			if time.Since(lastRepair) > 2*backoff+time.Second {
 				backoff = 0
 			}
-			select {
-			case <-time.After(max(settle, backoff)):
-			case <-w.done:
+			if !w.sleep(max(pause, backoff), nil) {
 				return
 			}
 			select {
 			case <-w.wake:
 			default:
 			}
-			repaired, err := reconcile()
-			if len(repaired) > 0 {
+			now := ensureAll(steps...)
+			w.publish(now)
+			if repaired := slices.DeleteFunc(slices.Clone(now.repaired), before.failed); len(repaired) > 0 {
 				w.log.Warn("restored settings that another program changed", zap.Strings("settings", repaired))
-			}
-			if failed = err != nil; failed {
-				w.log.Error("cannot restore the tunnel's settings; trying again", zap.Error(err))
-			}
-			if failed || len(repaired) > 0 {
-				backoff, lastTrouble = min(2*backoff+time.Millisecond, maxBackoff), time.Now()
+				backoff, lastRepair = min(2*backoff+time.Millisecond, maxBackoff), time.Now()
 			}
 		}
 	})
 }
 
-// stop returns once reconcile can no longer run. A nil watcher is stopped.
-func (w *watcher) stop() {
-	if w == nil {
-		return
+// sleep returns false if the watcher was stopped meanwhile.
+func (w *watcher) sleep(limit time.Duration, wake <-chan struct{}) bool {
+	select {
+	case <-time.After(limit):
+	case <-wake:
+	case <-w.done:
+		return false
 	}
+	return true
+}
+
+// publish logs each step that has begun or ceased to fail.
+func (w *watcher) publish(now outcome) {
+	before := w.last.Swap(&now)
+	for _, f := range now.faults {
+		if !before.failed(f.Step) {
+			w.log.Warn("running degraded; still trying", zap.String("step", f.Step), zap.String("error", f.Error))
+		}
+	}
+	for _, f := range before.faults {
+		if !now.failed(f.Step) {
+			w.log.Info("a failed step now works", zap.String("step", f.Step))
+		}
+	}
+}
+
+func (w *watcher) faults() []Fault { return slices.Clone(w.last.Load().faults) }
+
+// stop returns once no step can run.
+func (w *watcher) stop() {
 	close(w.done)
 	w.loop.Wait()
 	for _, source := range w.sources {

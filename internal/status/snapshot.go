@@ -36,9 +36,19 @@ type Snapshot struct {
 	// DNS is how a client set the host's resolver, or "" if it did not.
 	DNS        string `json:"dns,omitempty"`
 	KillSwitch bool   `json:"kill_switch"`
+	// Degraded lists the steps of the host's set-up that are failing.
+	Degraded []Fault `json:"degraded,omitempty"`
 	// Drops counts, by reason, the packets that belong to no peer.
 	Drops map[string]uint64 `json:"drops"`
 	Peers []Peer            `json:"peers"`
+}
+
+// A Fault is a step of the host's set-up that the daemon keeps trying.
+type Fault struct {
+	Step  string `json:"step"`
+	Error string `json:"error"`
+	// Minor says that traffic is neither lost nor exposed meanwhile.
+	Minor bool `json:"minor"`
 }
 
 // A Peer is a client's relay, or one of a relay's clients.

@@ -61,6 +61,9 @@ func render(s Snapshot, histories map[string]*history) string {
 	if s.KillSwitch {
 		p.field("kill switch", "on")
 	}
+	for _, f := range s.Degraded {
+		p.field("degraded", f.Step+": "+f.Error)
+	}
 	p.field("drops", drops(s.Drops))
 	if s.Role == RoleRelay && len(s.Peers) == 0 {
 		p.field("peers", "none; add one with `sprouttunnel peer add NAME`")
