@@ -23,7 +23,7 @@ import (
 
 // A client carries the host's traffic to one relay, on one loop.
 type client struct {
-	*engine
+	*loopGroup
 	relay *peer
 	rules *remy.Table
 	// sources are the inner addresses that the relay may speak for.
@@ -33,9 +33,9 @@ type client struct {
 
 	// surroundings are set before start.
 	surroundings
-	// reloads go to the pilot.
+	// reloads go to the endpoint selector.
 	reloads chan reloadRequest
-	// config belongs to the pilot once started.
+	// config belongs to the endpoint selector once started.
 	config *config.Config
 }
 
@@ -60,8 +60,8 @@ type locator interface {
 	Remember(netip.AddrPort) error
 }
 
-func newClient(e *engine, c *config.Config, rules *remy.Table) (*client, error) {
-	cl := &client{engine: e, rules: rules, config: c, killSwitch: c.Client.KillSwitch, reloads: make(chan reloadRequest)}
+func newClient(lg *loopGroup, c *config.Config, rules *remy.Table) (*client, error) {
+	cl := &client{loopGroup: lg, rules: rules, config: c, killSwitch: c.Client.KillSwitch, reloads: make(chan reloadRequest)}
 	s, err := session.NewClient(cl.sessionConfig(c), clockNow())
 	if err != nil {
 		return nil, err
@@ -120,8 +120,8 @@ func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
 }
 
 func (cl *client) start(ctx context.Context, g *errgroup.Group) {
-	cl.engine.start(ctx, g, cl)
-	g.Go(func() error { (&pilot{client: cl}).run(ctx); return nil })
+	cl.loopGroup.start(ctx, g, cl)
+	g.Go(func() error { (&endpointSelector{client: cl}).run(ctx); return nil })
 }
 
 func (cl *client) peerForPacket([]byte) *peer { return cl.relay }
@@ -150,7 +150,7 @@ func (cl *client) withSession(ctx context.Context, f func(l *loop, s *session.Se
 	})
 }
 
-// A reloadRequest carries a configuration to the pilot, and its verdict back.
+// A reloadRequest carries a configuration to the endpoint selector, and its verdict back.
 type reloadRequest struct {
 	config *config.Config
 	result chan error

@@ -55,7 +55,7 @@ func newCrowd(t testing.TB, clients int) (*crowd, []identity) {
 			d.inject(p)
 			c.echoed[i].Add(1)
 		}
-		if err := c.relay.engine.loops[i].call(t.Context(), func() { d.sink = echo }); err != nil {
+		if err := c.relay.loopGroup.loops[i].call(t.Context(), func() { d.sink = echo }); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -77,7 +77,7 @@ func (c *crowd) admit(t testing.TB, ids []identity) {
 		c.members = append(c.members, m)
 		c.fds = append(c.fds, unix.PollFd{Fd: int32(m.socket.Fd()), Events: unix.POLLIN})
 	}
-	c.exchange(t, c.members, patience)
+	c.exchange(t, c.members, waitTimeout)
 }
 
 // dismiss forgets the members. The relay keeps its sessions with them.
@@ -125,9 +125,9 @@ func (c *crowd) step() {
 	}
 }
 
-// nearAlarms counts the relay's timers that are due within a minute.
-func (c *crowd) nearAlarms(t testing.TB) (n int) {
-	for _, l := range c.relay.engine.loops {
+// nearTimers counts the relay's timers that are due within a minute.
+func (c *crowd) nearTimers(t testing.TB) (n int) {
+	for _, l := range c.relay.loopGroup.loops {
 		err := l.call(t.Context(), func() {
 			for _, a := range l.schedule {
 				if a.at < l.now+time.Minute {
@@ -151,7 +151,7 @@ func (c *crowd) populate(t testing.TB, ids []identity) (bytesEach float64) {
 	}
 	for group := range slices.Chunk(ids, 50) {
 		c.admit(t, group)
-		eventually(t, "the relay's timers to stop", func() bool { c.step(); return c.nearAlarms(t) == 0 })
+		eventually(t, "the relay's timers to stop", func() bool { c.step(); return c.nearTimers(t) == 0 })
 	}
 	c.dismiss()
 	return (liveHeap() - before) / float64(len(ids))
@@ -173,7 +173,7 @@ func TestPacketsAllocateNothing(t *testing.T) {
 	c.populate(t, ids)
 	c.admit(t, ids)
 	// The average is rounded down, which passes over a rare growth of a buffer.
-	if n := testing.AllocsPerRun(300, func() { c.exchange(t, c.members, patience) }); n != 0 {
+	if n := testing.AllocsPerRun(300, func() { c.exchange(t, c.members, waitTimeout) }); n != 0 {
 		t.Errorf("%v allocations for %d round trips", n, len(ids))
 	}
 }
@@ -200,7 +200,7 @@ func BenchmarkRelay(b *testing.B) {
 			all, fds, before := c.members, c.fds, processorTime()
 			for turn := 0; b.Loop(); turn = (turn + 1) % len(groups) {
 				c.members, c.fds = groups[turn], fds[10*turn:][:10]
-				c.exchange(b, c.members, patience)
+				c.exchange(b, c.members, waitTimeout)
 			}
 			used := processorTime() - before
 			c.members = all
@@ -237,7 +237,7 @@ func BenchmarkFlood(b *testing.B) {
 				}
 			}
 			start := clockNow()
-			c.exchange(b, c.members, patience)
+			c.exchange(b, c.members, waitTimeout)
 			trips = append(trips, clockNow()-start)
 		}
 	}

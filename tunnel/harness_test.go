@@ -27,8 +27,8 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// patience bounds every wait. Only a failing test waits that long.
-const patience = 20 * time.Second
+// waitTimeout bounds every wait. Only a failing test waits that long.
+const waitTimeout = 20 * time.Second
 
 var (
 	loopback = netip.MustParseAddr("127.0.0.1")
@@ -45,7 +45,7 @@ func must[T any](value T, err error) T {
 
 func eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(waitTimeout); !holds(); time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting for %s", what)
 		}
@@ -120,7 +120,7 @@ type end struct {
 	delivered map[string]int
 }
 
-// newEnd prepares the engine. A nil sink records the packets for got.
+// newEnd prepares the loop group. A nil sink records the packets for got.
 func newEnd(c *config.Config, sockets []*udp.Socket, sink func([]byte)) *end {
 	core, logs := observer.New(zap.InfoLevel)
 	e := &end{Tunnel: new(Tunnel), logs: logs, delivered: map[string]int{}}
@@ -133,8 +133,8 @@ func newEnd(c *config.Config, sockets []*udp.Socket, sink func([]byte)) *end {
 		e.devices, devices = append(e.devices, d), append(devices, d)
 	}
 	e.config.Store(c)
-	e.engine = must(newEngine(sockets, devices, zap.New(core)))
-	e.onClose(func() error { e.engine.close(); e.role.close(); return nil })
+	e.loopGroup = must(newLoopGroup(sockets, devices, zap.New(core)))
+	e.onClose(func() error { e.loopGroup.close(); e.role.close(); return nil })
 	return e
 }
 
@@ -173,7 +173,7 @@ func (e *end) peerStatus(name string) status.Peer {
 }
 
 // address is where a relay listens.
-func (e *end) address() netip.AddrPort { return e.engine.loops[0].socket.LocalAddr() }
+func (e *end) address() netip.AddrPort { return e.loopGroup.loops[0].socket.LocalAddr() }
 
 func (e *end) logged(message string) int { return e.logs.FilterMessage(message).Len() }
 
@@ -210,7 +210,7 @@ func relayConfig(clients ...identity) *config.Config {
 func startRelayOn(t testing.TB, c *config.Config, loops int, sink func([]byte)) *end {
 	at := netip.AddrPortFrom(loopback, c.Relay.ListenPort)
 	e := newEnd(c, must(udp.ListenGroup(udp.Config{Listen: at, NoOffload: c.DisableOffload}, loops)), sink)
-	return e.launch(t, must(newRelay(e.engine, c, nil)))
+	return e.launch(t, must(newRelay(e.loopGroup, c, nil)))
 }
 
 func startRelay(t testing.TB, clients ...identity) *end {
@@ -280,7 +280,7 @@ func startClientOn(t testing.TB, c *config.Config, host *fakeHost, sink func([]b
 		return udp.Listen(udp.Config{Listen: netip.AddrPortFrom(loopback, 0), NoOffload: c.DisableOffload})
 	}
 	e := newEnd(c, []*udp.Socket{must(newSocket())}, sink)
-	cl := must(newClient(e.engine, c, nil))
+	cl := must(newClient(e.loopGroup, c, nil))
 	cl.surroundings = surroundings{
 		path: host, resumes: host.resumes, newSocket: newSocket,
 		newLocator: func(endpoints []config.Endpoint) locator { return fakeLocator{host, endpoints} },

@@ -45,10 +45,10 @@ type router interface {
 // what waits, so that small packets can share datagrams, and then lets every
 // session that was touched or is due send what it may.
 type loop struct {
-	index  int
-	router router
-	engine *engine
-	drops  drops
+	index     int
+	router    router
+	loopGroup *loopGroup
+	drops     drops
 
 	socket *udp.Socket
 	device device
@@ -61,7 +61,7 @@ type loop struct {
 	shedder  shedder
 	schedule schedule
 	// pending are the peers to serve in this pass; spare is its other buffer.
-	pending, spare []*alarm
+	pending, spare []*timer
 	// deliver is deliverPacket, bound once so that passing it does not allocate.
 	deliver func(packet []byte)
 	// delivered counts the packets of the present datagram.
@@ -74,13 +74,13 @@ type loop struct {
 var errStopped = errors.New("the tunnel has stopped")
 
 // newLoop takes over the socket and the device, unless it fails.
-func newLoop(index int, socket *udp.Socket, d device, e *engine) (*loop, error) {
+func newLoop(index int, socket *udp.Socket, d device, lg *loopGroup) (*loop, error) {
 	w, err := newWaiter()
 	if err != nil {
 		return nil, err
 	}
 	l := &loop{
-		index: index, engine: e, socket: socket, device: d, waiter: w,
+		index: index, loopGroup: lg, socket: socket, device: d, waiter: w,
 		reader: udp.NewReader(), writer: udp.NewWriter(),
 		calls: make(chan func(), callBacklog), stopped: make(chan struct{}),
 	}
@@ -150,7 +150,7 @@ func (l *loop) readInputs() error {
 func (l *loop) readSocket() (work int) {
 	batch, overflowed, err := l.reader.Read(l.socket)
 	if err != nil {
-		l.engine.reportFailure("receive", err)
+		l.loopGroup.reportFailure("receive", err)
 	}
 	l.drops.add(dropSocketOverflow, int(overflowed))
 	instant := time.Now()
@@ -173,7 +173,7 @@ func (l *loop) receive(d *udp.Datagram) int {
 	if p == nil {
 		return 1
 	}
-	arrived, used := l.arrivals.arrival(d.Arrived), &p.alarms[l.index].usage
+	arrived, used := l.arrivals.arrival(d.Arrived), &p.timers[l.index].usage
 	if l.shedder.sheds(used, l.now, arrived) {
 		l.drops.add(dropOverload, 1)
 		return 1
@@ -205,7 +205,7 @@ func (l *loop) deliverPacket(packet []byte) {
 func (l *loop) flushDevice() {
 	if refused, err := l.device.Flush(); err != nil {
 		l.drops.add(dropDeviceWrite, refused)
-		l.engine.reportFailure("write to the interface", err)
+		l.loopGroup.reportFailure("write to the interface", err)
 	}
 }
 
@@ -216,7 +216,7 @@ func (l *loop) readDevice() (int, error) {
 	}
 	if err != nil {
 		l.drops.add(dropDeviceRead, 1)
-		l.engine.reportFailure("read from the interface", err)
+		l.loopGroup.reportFailure("read from the interface", err)
 	}
 	if len(packets) == 0 {
 		return 0, nil
@@ -239,35 +239,35 @@ func (l *loop) readDevice() (int, error) {
 
 // touch has a peer served in this pass.
 func (l *loop) touch(p *peer) {
-	if a := &p.alarms[l.index]; !a.pending {
-		a.pending = true
-		l.pending = append(l.pending, a)
+	if t := &p.timers[l.index]; !t.pending {
+		t.pending = true
+		l.pending = append(l.pending, t)
 	}
 }
 
 func (l *loop) serveAll() {
 	touched := l.pending
 	l.pending = l.spare[:0]
-	for i, a := range touched {
-		a.pending, touched[i] = false, nil
-		l.serve(a, true)
+	for i, t := range touched {
+		t.pending, touched[i] = false, nil
+		l.serve(t, true)
 	}
 	l.spare = touched
 
 	// The time is fixed first, so that a busy peer cannot keep the loop here.
 	for now := clockNow(); ; {
-		a := l.schedule.takeDue(now)
-		if a == nil {
+		t := l.schedule.takeDue(now)
+		if t == nil {
 			return
 		}
-		l.serve(a, false)
+		l.serve(t, false)
 	}
 }
 
-// serve sends what a session may send now, and sets its alarm. It holds the
+// serve sends what a session may send now, and sets its timer. It holds the
 // lock while it sends, so that two loops cannot reorder one peer's datagrams.
-func (l *loop) serve(a *alarm, touched bool) {
-	p := a.peer
+func (l *loop) serve(t *timer, touched bool) {
+	p := t.peer
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !touched && p.servedBy != l {
@@ -280,9 +280,9 @@ func (l *loop) serve(a *alarm, touched bool) {
 	} else {
 		l.touch(p)
 	}
-	l.schedule.set(a, deadline)
+	l.schedule.set(t, deadline)
 	for e, ok := p.session.NextEvent(); ok; e, ok = p.session.NextEvent() {
-		l.engine.reportEvent(event{e, p})
+		l.loopGroup.reportEvent(event{e, p})
 	}
 }
 
@@ -307,10 +307,10 @@ func (l *loop) flushSocket() {
 	offloading := l.socket.Offloading()
 	if refused, err := l.writer.Flush(l.socket); err != nil {
 		l.drops.add(dropSendFailed, refused)
-		l.engine.reportFailure("send", err)
+		l.loopGroup.reportFailure("send", err)
 	}
 	if offloading && !l.socket.Offloading() {
-		l.engine.reportFailure("send in bulk", errOffload)
+		l.loopGroup.reportFailure("send in bulk", errOffload)
 	}
 }
 

@@ -15,18 +15,18 @@ import (
 func TestScheduleMatchesAList(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	var s schedule
-	alarms := make([]alarm, 20)
-	want := slices.Repeat([]time.Duration{congestion.Never}, len(alarms))
+	timers := make([]timer, 20)
+	want := slices.Repeat([]time.Duration{congestion.Never}, len(timers))
 	for range 5000 {
-		i, at := random.IntN(len(alarms)), time.Duration(random.IntN(100))
+		i, at := random.IntN(len(timers)), time.Duration(random.IntN(100))
 		switch random.IntN(4) {
 		case 0:
 			due := s.takeDue(at)
 			if (due != nil) != (slices.Min(want) <= at) {
 				t.Fatalf("at %d took %v of %v", at, due, want)
 			}
-			for j := range alarms {
-				if due == &alarms[j] {
+			for j := range timers {
+				if due == &timers[j] {
 					want[j] = congestion.Never
 				}
 			}
@@ -34,7 +34,7 @@ func TestScheduleMatchesAList(t *testing.T) {
 			at = congestion.Never
 			fallthrough
 		default:
-			s.set(&alarms[i], at)
+			s.set(&timers[i], at)
 			want[i] = at
 		}
 		if s.next() != slices.Min(want) {

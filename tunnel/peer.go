@@ -21,8 +21,8 @@ type peer struct {
 	// servedBy is the loop that keeps the session's deadline.
 	servedBy *loop
 
-	// alarms[i] belongs to loop i alone.
-	alarms []alarm
+	// timers[i] belongs to loop i alone.
+	timers []timer
 	// number is what a relay finds in the key ids of the peer's datagrams.
 	number int
 	// logLimit belongs to the goroutine that logs events.
@@ -30,9 +30,9 @@ type peer struct {
 }
 
 func newPeer(s *session.Session, c config.Peer, loops int) *peer {
-	p := &peer{session: s, config: c, alarms: make([]alarm, loops)}
-	for i := range p.alarms {
-		p.alarms[i].peer = p
+	p := &peer{session: s, config: c, timers: make([]timer, loops)}
+	for i := range p.timers {
+		p.timers[i].peer = p
 	}
 	return p
 }

@@ -24,36 +24,36 @@ const (
 	// queueBudget is the memory that all clients' queues share, beyond 64 KiB
 	// each: 100 ms of 5 Gbit/s.
 	queueBudget = 64 << 20
-	// knockBacklog lets a thousand clients reconnect at once after a restart.
+	// initiationBacklog lets a thousand clients reconnect at once after a restart.
 	// Only fresh initiations from known clients get this far.
-	knockBacklog = 1024
+	initiationBacklog = 1024
 )
 
 // A relay serves many clients.
 type relay struct {
-	*engine
-	acceptor *session.Acceptor
-	roster   atomic.Pointer[roster]
-	knocks   chan knock
-	proxy    atomic.Pointer[dnsproxy.Proxy]
-	host     atomic.Pointer[hostnet.Relay]
+	*loopGroup
+	acceptor    *session.Acceptor
+	peerTable   atomic.Pointer[peerTable]
+	initiations chan request
+	proxy       atomic.Pointer[dnsproxy.Proxy]
+	host        atomic.Pointer[hostnet.Relay]
 }
 
-// A knock is an initiation, and the loop that will send the answer.
-type knock struct {
-	*session.Knock
+// A request is an initiation, and the loop that will send the answer.
+type request struct {
+	*session.Initiation
 	loop *loop
 }
 
-func newRelay(e *engine, c *config.Config, rules *remy.Table) (*relay, error) {
+func newRelay(lg *loopGroup, c *config.Config, rules *remy.Table) (*relay, error) {
 	r := &relay{
-		engine: e, knocks: make(chan knock, knockBacklog),
+		loopGroup: lg, initiations: make(chan request, initiationBacklog),
 		acceptor: session.NewAcceptor(session.AcceptorConfig{
 			PrivateKey: c.PrivateKey, Budget: fairq.NewBudget(queueBudget), Rules: rules,
 			NewService: saturator.NewRelay,
 		}),
 	}
-	r.roster.Store(new(roster))
+	r.peerTable.Store(new(peerTable))
 	if _, err := r.setPeers(c.Relay.Peers); err != nil {
 		return nil, err
 	}
@@ -84,7 +84,7 @@ func (r *relay) setUpHost(c *config.Config) (undo func() error, err error) {
 
 // firstAddressOfOwner names a client by one address, however many it has.
 func (r *relay) firstAddressOfOwner(addr netip.Addr) netip.Addr {
-	if p := r.roster.Load().routes.owner(addr); p != nil {
+	if p := r.peerTable.Load().routes.owner(addr); p != nil {
 		if addresses := p.currentConfig().Addresses; len(addresses) > 0 {
 			return addresses[0].Addr()
 		}
@@ -93,19 +93,19 @@ func (r *relay) firstAddressOfOwner(addr netip.Addr) netip.Addr {
 }
 
 func (r *relay) start(ctx context.Context, g *errgroup.Group) {
-	r.engine.start(ctx, g, r)
-	g.Go(func() error { r.answerKnocks(ctx); return nil })
+	r.loopGroup.start(ctx, g, r)
+	g.Go(func() error { r.answerInitiations(ctx); return nil })
 	g.Go(func() error { r.logEvents(ctx); return nil })
 }
 
 func (r *relay) peerForPacket(inner []byte) *peer {
 	_, destination := packet.Addresses(inner)
-	return r.roster.Load().routes.owner(destination)
+	return r.peerTable.Load().routes.owner(destination)
 }
 
 func (r *relay) peerForDatagram(l *loop, datagram []byte, from session.Path) *peer {
 	if number, ok := r.acceptor.Route(datagram); ok {
-		p := r.roster.Load().at(number)
+		p := r.peerTable.Load().at(number)
 		if p == nil {
 			l.drops.add(dropUnknownSession, 1)
 		}
@@ -113,7 +113,7 @@ func (r *relay) peerForDatagram(l *loop, datagram []byte, from session.Path) *pe
 	}
 	if k := r.acceptor.Screen(l.now, datagram, from); k != nil {
 		select {
-		case r.knocks <- knock{k, l}:
+		case r.initiations <- request{k, l}:
 		default:
 			l.drops.add(dropHandshakeBacklog, 1)
 		}
@@ -124,23 +124,23 @@ func (r *relay) peerForDatagram(l *loop, datagram []byte, from session.Path) *pe
 // accepts has nothing to add: each session checks its own client's sources.
 func (*relay) accepts([]byte) bool { return true }
 
-// answerKnocks does the costly half of each handshake, away from the packets.
-func (r *relay) answerKnocks(ctx context.Context) {
+// answerInitiations does the costly half of each handshake, away from the packets.
+func (r *relay) answerInitiations(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case k := <-r.knocks:
+		case k := <-r.initiations:
 			r.answer(ctx, k)
 		}
 	}
 }
 
-func (r *relay) answer(ctx context.Context, k knock) {
-	response, err := r.acceptor.Answer(clockNow(), k.Knock)
+func (r *relay) answer(ctx context.Context, k request) {
+	response, err := r.acceptor.Answer(clockNow(), k.Initiation)
 	if err != nil {
 		k.loop.drops.add(dropHandshakeFailed, 1)
-		if p := r.roster.Load().at(k.Number); p != nil {
+		if p := r.peerTable.Load().at(k.Number); p != nil {
 			r.reportEvent(event{session.Event{Kind: session.EventRefused, Endpoint: k.From.Remote, Err: err}, p})
 		}
 	}
@@ -212,13 +212,13 @@ func (r *relay) describe(s *status.Snapshot) {
 			s.Drops[reason] += n
 		}
 	}
-	for _, p := range r.roster.Load().peers {
+	for _, p := range r.peerTable.Load().peers {
 		s.Peers = append(s.Peers, p.status())
 	}
 }
 
 func (r *relay) close() {
-	for _, p := range r.roster.Load().peers {
+	for _, p := range r.peerTable.Load().peers {
 		p.close()
 	}
 }

@@ -179,7 +179,7 @@ func TestFloodLeavesRoomForOthers(t *testing.T) {
 	flooder, caller := startClient(t, greedy, relay), startClient(t, modest, relay)
 	converse(t, modest, caller, relay)
 
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), waitTimeout)
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
@@ -205,7 +205,7 @@ func TestIdleEndsSetNoNearTimer(t *testing.T) {
 	relay := startRelay(t, id, newIdentity(2))
 	client := startClient(t, id, relay)
 	converse(t, id, client, relay)
-	for _, l := range append(relay.engine.loops, client.engine.loops...) {
+	for _, l := range append(relay.loopGroup.loops, client.loopGroup.loops...) {
 		eventually(t, "a long sleep", func() bool {
 			var sleep time.Duration
 			return l.call(t.Context(), func() { sleep = l.deadline() - clockNow() }) == nil && sleep > 10*time.Second
@@ -216,7 +216,7 @@ func TestIdleEndsSetNoNearTimer(t *testing.T) {
 func TestAliveNoticesAStuckLoop(t *testing.T) {
 	relay := startRelay(t)
 	release := make(chan struct{})
-	if err := relay.engine.loops[2].post(t.Context(), func() { <-release }); err != nil {
+	if err := relay.loopGroup.loops[2].post(t.Context(), func() { <-release }); err != nil {
 		t.Fatal(err)
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
@@ -241,7 +241,7 @@ func TestLostDeviceStopsEveryLoop(t *testing.T) {
 	if err := unix.Shutdown(relay.devices[1].hostFd, unix.SHUT_RDWR); err != nil {
 		t.Fatal(err)
 	}
-	<-relay.engine.loops[0].stopped
+	<-relay.loopGroup.loops[0].stopped
 	if err := relay.stop(); !errors.Is(err, tundev.ErrGone) {
 		t.Errorf("got %v, want ErrGone", err)
 	}

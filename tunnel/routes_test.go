@@ -29,7 +29,7 @@ func FuzzRouting(f *testing.F) {
 	f.Add(udpPacket(server6, id.ip6, 60, 0))
 	f.Add(udpPacket(server6, id.ip6, 60, 0)[:39])
 	f.Add([]byte{})
-	var r roster
+	var r peerTable
 	r.add(new(peer), id.Peer)
 	f.Fuzz(func(t *testing.T, inner []byte) {
 		_, destination := packet.Addresses(inner)

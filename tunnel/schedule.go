@@ -7,34 +7,34 @@ import (
 	"sprouttunnel/internal/congestion"
 )
 
-// An alarm is one peer's place in one loop's schedule.
-type alarm struct {
+// A timer is one peer's place in one loop's schedule.
+type timer struct {
 	peer *peer
 	at   time.Duration
-	// position is the alarm's index in the schedule plus one, or 0 when unset.
+	// position is the timer's index in the schedule plus one, or 0 when unset.
 	position int
 	// pending is true while the peer is on the loop's list to be served.
 	pending bool
 	usage   usage
 }
 
-// A schedule is a heap of alarms, the earliest first.
-type schedule []*alarm
+// A schedule is a heap of timers, the earliest first.
+type schedule []*timer
 
-// set moves an alarm to at; congestion.Never removes it.
-func (s *schedule) set(a *alarm, at time.Duration) {
-	a.at = at
+// set moves a timer to at; congestion.Never removes it.
+func (s *schedule) set(t *timer, at time.Duration) {
+	t.at = at
 	switch {
-	case a.position != 0 && at == congestion.Never:
-		heap.Remove(s, a.position-1)
-	case a.position != 0:
-		heap.Fix(s, a.position-1)
+	case t.position != 0 && at == congestion.Never:
+		heap.Remove(s, t.position-1)
+	case t.position != 0:
+		heap.Fix(s, t.position-1)
 	case at != congestion.Never:
-		heap.Push(s, a)
+		heap.Push(s, t)
 	}
 }
 
-// next returns the time of the earliest alarm.
+// next returns the time of the earliest timer.
 func (s *schedule) next() time.Duration {
 	if len(*s) == 0 {
 		return congestion.Never
@@ -42,12 +42,12 @@ func (s *schedule) next() time.Duration {
 	return (*s)[0].at
 }
 
-// takeDue removes and returns an alarm that is due, or nil.
-func (s *schedule) takeDue(now time.Duration) *alarm {
+// takeDue removes and returns a timer that is due, or nil.
+func (s *schedule) takeDue(now time.Duration) *timer {
 	if s.next() > now {
 		return nil
 	}
-	return heap.Pop(s).(*alarm)
+	return heap.Pop(s).(*timer)
 }
 
 func (s *schedule) Len() int           { return len(*s) }
@@ -60,15 +60,15 @@ func (s *schedule) Swap(i, j int) {
 }
 
 func (s *schedule) Push(x any) {
-	a := x.(*alarm)
-	*s = append(*s, a)
-	a.position = len(*s)
+	t := x.(*timer)
+	*s = append(*s, t)
+	t.position = len(*s)
 }
 
 func (s *schedule) Pop() any {
 	last := len(*s) - 1
-	a := (*s)[last]
+	t := (*s)[last]
 	(*s)[last], *s = nil, (*s)[:last]
-	a.position = 0
-	return a
+	t.position = 0
+	return t
 }

@@ -38,7 +38,7 @@ func (t *Tunnel) snapshot() status.Snapshot {
 		Drops:         map[string]uint64{"interface_overflow": tundev.Overflows(c.Interface)},
 		Peers:         []status.Peer{},
 	}
-	t.engine.addDrops(s.Drops)
+	t.loopGroup.addDrops(s.Drops)
 	t.role.describe(&s)
 	return s
 }

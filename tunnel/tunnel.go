@@ -37,11 +37,11 @@ type Options struct {
 
 // A Tunnel is a running client or relay. Its methods are safe for concurrent use.
 type Tunnel struct {
-	release string
-	started time.Duration
-	config  atomic.Pointer[config.Config]
-	engine  *engine
-	role    role
+	release   string
+	started   time.Duration
+	config    atomic.Pointer[config.Config]
+	loopGroup *loopGroup
+	role      role
 	// cleanups run in reverse order when the tunnel stops.
 	cleanups []func() error
 
@@ -84,7 +84,7 @@ func Run(ctx context.Context, c *config.Config, o Options) (err error) {
 }
 
 // Alive returns nil once every loop has answered, or an error if ctx ends first.
-func (t *Tunnel) Alive(ctx context.Context) error { return t.engine.alive(ctx) }
+func (t *Tunnel) Alive(ctx context.Context) error { return t.loopGroup.alive(ctx) }
 
 func checkRole(c *config.Config) error {
 	if c == nil || (c.Relay != nil) != (c.Role == config.RoleRelay) || (c.Client != nil) == (c.Relay != nil) {
@@ -102,15 +102,15 @@ func (t *Tunnel) open(c *config.Config, log *zap.Logger) (err error) {
 			return err
 		}
 	}
-	if t.engine, err = openEngine(c, log); err != nil {
+	if t.loopGroup, err = openLoopGroup(c, log); err != nil {
 		return err
 	}
-	t.onClose(func() error { t.engine.close(); return nil })
+	t.onClose(func() error { t.loopGroup.close(); return nil })
 
 	if c.Relay != nil {
-		t.role, err = newRelay(t.engine, c, rules)
+		t.role, err = newRelay(t.loopGroup, c, rules)
 	} else {
-		t.role, err = newClient(t.engine, c, rules)
+		t.role, err = newClient(t.loopGroup, c, rules)
 	}
 	if err != nil {
 		return err

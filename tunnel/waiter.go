@@ -132,9 +132,9 @@ func (w *waiter) sleep(timeout time.Duration) bool {
 
 // park waits in Go's poller. It returns false if that cannot be done.
 func (w *waiter) park(timeout time.Duration) bool {
-	alarm := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(timeout))}
+	timer := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(timeout))}
 	return w.setBridged(true) &&
-		unix.TimerfdSettime(int(w.fds[timerInput].Fd), 0, &alarm, nil) == nil &&
+		unix.TimerfdSettime(int(w.fds[timerInput].Fd), 0, &timer, nil) == nil &&
 		w.parker.Read(w.hasInput) == nil
 }
 

@@ -89,8 +89,8 @@ func (b *bench) atRelay(p link.Packet) {
 	from := session.Path{Remote: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.2"), 1000+uint16(p.Data[0]))}
 	if _, ok := b.acceptor.Route(p.Data[headers:]); ok {
 		b.relay.Receive(b.now, p.Data[headers:], from, nil)
-	} else if knock := b.acceptor.Screen(b.now, p.Data[headers:], from); knock != nil {
-		response, _ := b.acceptor.Answer(b.now, knock)
+	} else if initiation := b.acceptor.Screen(b.now, p.Data[headers:], from); initiation != nil {
+		response, _ := b.acceptor.Answer(b.now, initiation)
 		b.send(b.down, session.Lane(p.Data[0]), copy(b.buf[headers:], response))
 	}
 }

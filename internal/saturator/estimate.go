@@ -9,9 +9,9 @@ const (
 	// longestDrySpell is the longest that a sender's own pause can cause, with
 	// room for a late timer. A longer one may be an outage that lost the load.
 	longestDrySpell = retryAfter + 50*time.Millisecond
-	// leastBusyShare is the part of the time around a dry spell for which the link
+	// minBusyShare is the part of the time around a dry spell for which the link
 	// must have had work. Below it, a millisecond's rounding would decide the rate.
-	leastBusyShare = 0.02
+	minBusyShare = 0.02
 )
 
 // fillDrySpells adds what the link could have carried while it waited for the
@@ -51,7 +51,7 @@ func busyRate(arrivals []Arrival) float64 {
 	for _, a := range arrivals[1:] {
 		busy, bytes = busy-a.Starved, bytes+a.Bytes
 	}
-	if busy.Seconds() <= leastBusyShare*span.Seconds() {
+	if busy.Seconds() <= minBusyShare*span.Seconds() {
 		return 0
 	}
 	return float64(bytes) / busy.Seconds()

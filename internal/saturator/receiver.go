@@ -11,8 +11,8 @@ const (
 	// longestGap is the most that one gap weighs in that. A longer one is an
 	// outage, which says nothing of the rate that follows.
 	longestGap = 250 * time.Millisecond
-	// leastBusy keeps a first burst, all in one instant, from reading as an endless rate.
-	leastBusy = 10 * time.Millisecond
+	// minBusy keeps a first burst, all in one instant, from reading as an endless rate.
+	minBusy = 10 * time.Millisecond
 )
 
 // A receiver logs one direction. Its times count from the start of the recording.
@@ -65,7 +65,7 @@ func (r *receiver) load(now time.Duration, m mark, size int) {
 func (r *receiver) reportAt(now time.Duration) report {
 	report := r.report
 	report.heldMicros = max(now-r.arrivedAt, 0).Microseconds()
-	report.rate = int64(r.bytes / max(r.busy, leastBusy.Seconds()))
+	report.rate = int64(r.bytes / max(r.busy, minBusy.Seconds()))
 	return report
 }
 

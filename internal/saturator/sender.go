@@ -44,8 +44,8 @@ const (
 	retryAfter = 250 * time.Millisecond
 	// longestPause is the most time between trains while the window has room.
 	longestPause = 100 * time.Millisecond
-	// leastLoad is the share of the link's rate that late reports cannot hold back.
-	leastLoad = 0.25
+	// minLoad is the share of the link's rate that late reports cannot hold back.
+	minLoad = 0.25
 	// longestSilence is how long an end goes on filling a link without a report.
 	longestSilence = 10 * time.Second
 )
@@ -129,7 +129,7 @@ func (s *sender) trainBytes(now time.Duration) int64 {
 	bytes := s.room(now)
 	if age := s.age(now); age > MinBacklog && now < s.heardAt+longestSilence {
 		// With so old a report, the link may be dry although the window is full.
-		rate := leastLoad * min(s.rate.latest, s.rate.after(age))
+		rate := minLoad * min(s.rate.latest, s.rate.after(age))
 		bytes = max(bytes, int64(rate*min(now-s.trainAt, retryAfter).Seconds()))
 	}
 	return bytes - fullSize

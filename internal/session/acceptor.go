@@ -51,8 +51,8 @@ type PeerConfig struct {
 //
 //	if number, ok := a.Route(datagram); ok {
 //		// Hand it to Receive of the session with that number, if there is one.
-//	} else if knock := a.Screen(now, datagram, from); knock != nil {
-//		// On any goroutine: send what a.Answer(now, knock) returns to knock.From.
+//	} else if initiation := a.Screen(now, datagram, from); initiation != nil {
+//		// On any goroutine: send what a.Answer(now, initiation) returns to initiation.From.
 //	}
 //
 // A session picks up new keys by itself, with the first datagram that uses them.
@@ -151,8 +151,8 @@ func (a *Acceptor) Route(datagram []byte) (int, bool) {
 	return int(a.mask.Reveal(id) >> slotBits), true
 }
 
-// A Knock is a fresh initiation from a known client.
-type Knock struct {
+// An Initiation is a fresh initiation from a known client.
+type Initiation struct {
 	// From is where it came from, and where the answer goes.
 	From Path
 	// Number is the client's, from its PeerConfig.
@@ -165,7 +165,7 @@ type Knock struct {
 // Screen returns nil for all but a fresh initiation from a known client within
 // its rate. It is cheap enough for the data path: it does no Diffie-Hellman, and
 // allocates only to copy a datagram that passes.
-func (a *Acceptor) Screen(now time.Duration, datagram []byte, from Path) *Knock {
+func (a *Acceptor) Screen(now time.Duration, datagram []byte, from Path) *Initiation {
 	bucket, ok := a.identity.BucketOf(datagram)
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -184,7 +184,7 @@ func (a *Acceptor) Screen(now time.Duration, datagram []byte, from Path) *Knock 
 			a.stats.Limited++
 		default:
 			a.stats.Admitted++
-			return &Knock{From: from.unmapped(), Number: p.number, peer: p, datagram: bytes.Clone(datagram)}
+			return &Initiation{From: from.unmapped(), Number: p.number, peer: p, datagram: bytes.Clone(datagram)}
 		}
 		return nil
 	}
@@ -194,7 +194,7 @@ func (a *Acceptor) Screen(now time.Duration, datagram []byte, from Path) *Knock 
 
 // Answer does the costly part of a handshake and returns the datagram to send
 // to k.From, or nil. With a *Refusal there is both a datagram and an error.
-func (a *Acceptor) Answer(now time.Duration, k *Knock) ([]byte, error) {
+func (a *Acceptor) Answer(now time.Duration, k *Initiation) ([]byte, error) {
 	responder, payload, err := k.peer.pairing.Accept(a.random, k.datagram)
 	if err != nil {
 		return nil, err

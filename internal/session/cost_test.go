@@ -94,10 +94,10 @@ func BenchmarkAnswer(b *testing.B) {
 	w := newWorld(b)
 	w.run(0)
 	a := w.relay().acceptor
-	knock := a.Screen(w.now, w.sent[0].bytes, Path{})
+	initiation := a.Screen(w.now, w.sent[0].bytes, Path{})
 	for b.Loop() {
 		w.now += handshakeLifetime
-		_, err := a.Answer(w.now, knock)
+		_, err := a.Answer(w.now, initiation)
 		w.must(err)
 	}
 }

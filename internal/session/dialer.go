@@ -93,7 +93,7 @@ func (s *Session) retryAfter(sent time.Duration) time.Duration {
 	if sent < c.hurryUntil && s.stats.Refused == nil {
 		return min(max(waited/20, retryInterval), 2*retryInterval)
 	}
-	return min(max(waited/2, idlePatience), slowestRetry)
+	return min(max(waited/2, idleReplyTimeout), slowestRetry)
 }
 
 // nextInitiations is when to try the preferred endpoint, and when another.

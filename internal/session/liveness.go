@@ -12,14 +12,14 @@ const (
 	// Data alone does not show that the relay hears the client, nor its end
 	// whether a transfer has finished, the relay has died or a NAT has rebound.
 	pingInterval = time.Second
-	// basePatience, plus a round trip, is how long data may go unanswered before
+	// baseReplyTimeout, plus a round trip, is how long data may go unanswered before
 	// the client tries a handshake. The relay reports within 100 ms.
-	basePatience = 400 * time.Millisecond
-	// maxPatience keeps a round trip measured in a full queue from slowing recovery.
-	maxPatience = 1200 * time.Millisecond
-	// idlePatience applies when no packet is waiting. It allows for a radio that
+	baseReplyTimeout = 400 * time.Millisecond
+	// maxReplyTimeout keeps a round trip measured in a full queue from slowing recovery.
+	maxReplyTimeout = 1200 * time.Millisecond
+	// idleReplyTimeout applies when no packet is waiting. It allows for a radio that
 	// must wake first, which would otherwise cost a handshake per keepalive.
-	idlePatience = 3 * time.Second
+	idleReplyTimeout = 3 * time.Second
 	// hurryPeriod is how long after a packet the client assumes someone waits.
 	hurryPeriod = 10 * time.Second
 	// silentAfter is longer than the stalls that cellular links have all day.
@@ -97,9 +97,9 @@ func (l *liveness) suspectAt() time.Duration {
 	case l.waitingSince == never:
 		return never
 	case l.waitingSince < l.hurryUntil:
-		return l.waitingSince + min(basePatience+l.roundTrip, maxPatience)
+		return l.waitingSince + min(baseReplyTimeout+l.roundTrip, maxReplyTimeout)
 	default:
-		return l.waitingSince + idlePatience
+		return l.waitingSince + idleReplyTimeout
 	}
 }
 

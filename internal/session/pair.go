@@ -91,8 +91,8 @@ func (p *Pair) ToRelay(now time.Duration, datagram []byte, deliver func(packet [
 	from := Path{Remote: p.ClientAddr}
 	if _, ok := p.Acceptor.Route(datagram); ok {
 		p.Relay.Receive(now, datagram, from, deliver)
-	} else if knock := p.Acceptor.Screen(now, datagram, from); knock != nil {
-		response, _ = p.Acceptor.Answer(now, knock) // a refusal reaches the client in the response
+	} else if initiation := p.Acceptor.Screen(now, datagram, from); initiation != nil {
+		response, _ = p.Acceptor.Answer(now, initiation) // a refusal reaches the client in the response
 	}
 	return response
 }

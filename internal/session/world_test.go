@@ -167,9 +167,9 @@ func (w *world) arrive(f flight) {
 		if number == w.peer.Number {
 			h.Receive(w.now, datagram, from, func(p []byte) { w.delivered(&w.up, p) })
 		}
-	} else if knock := h.acceptor.Screen(w.now, datagram, from); knock != nil {
-		if response, _ := h.acceptor.Answer(w.now, knock); response != nil {
-			w.send(flight{from: f.to, to: knock.From.Remote, bytes: response})
+	} else if initiation := h.acceptor.Screen(w.now, datagram, from); initiation != nil {
+		if response, _ := h.acceptor.Answer(w.now, initiation); response != nil {
+			w.send(flight{from: f.to, to: initiation.From.Remote, bytes: response})
 		}
 	}
 }

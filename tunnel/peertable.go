@@ -9,23 +9,23 @@ import (
 	"sprouttunnel/internal/session"
 )
 
-// A roster is a relay's clients. It never changes: a reload swaps in another,
+// A peerTable is a relay's clients. It never changes: a reload swaps in another,
 // so the loops read it without a lock.
-type roster struct {
+type peerTable struct {
 	peers    []*peer // in the configuration's order
 	byNumber []*peer
 	routes   routeTable
 }
 
 // at returns the peer with a number, or nil.
-func (r *roster) at(number int) *peer {
+func (r *peerTable) at(number int) *peer {
 	if number >= len(r.byNumber) {
 		return nil
 	}
 	return r.byNumber[number]
 }
 
-func (r *roster) add(p *peer, c config.Peer) {
+func (r *peerTable) add(p *peer, c config.Peer) {
 	r.peers = append(r.peers, p)
 	for len(r.byNumber) <= p.number {
 		r.byNumber = append(r.byNumber, nil)
@@ -36,13 +36,13 @@ func (r *roster) add(p *peer, c config.Peer) {
 	}
 }
 
-// A rosterChange names the peers that a reload added and removed.
-type rosterChange struct{ added, removed []string }
+// A peerChange names the peers that a reload added and removed.
+type peerChange struct{ added, removed []string }
 
 // setPeers makes wanted the relay's clients. A client whose keys are unchanged
 // keeps its session. After an error nothing has changed.
-func (r *relay) setPeers(wanted []config.Peer) (change rosterChange, err error) {
-	old := r.roster.Load()
+func (r *relay) setPeers(wanted []config.Peer) (change peerChange, err error) {
+	old := r.peerTable.Load()
 	leaving := map[config.PublicKey]*peer{}
 	for _, p := range old.peers {
 		leaving[p.currentConfig().PublicKey] = p
@@ -52,7 +52,7 @@ func (r *relay) setPeers(wanted []config.Peer) (change rosterChange, err error) 
 		return change, err
 	}
 
-	next := new(roster)
+	next := new(peerTable)
 	for _, c := range wanted {
 		p := newcomers[c.PublicKey]
 		if p != nil {
@@ -64,7 +64,7 @@ func (r *relay) setPeers(wanted []config.Peer) (change rosterChange, err error) 
 		}
 		next.add(p, c)
 	}
-	r.roster.Store(next)
+	r.peerTable.Store(next)
 	for _, p := range old.peers {
 		if c := p.currentConfig(); leaving[c.PublicKey] != nil {
 			p.close()
@@ -76,7 +76,7 @@ func (r *relay) setPeers(wanted []config.Peer) (change rosterChange, err error) 
 
 // admitNewcomers is the only step of a reload that can fail, and so comes first.
 // Each takes a Diffie-Hellman, so they share the processors.
-func (r *relay) admitNewcomers(wanted []config.Peer, old *roster, known map[config.PublicKey]*peer) (map[config.PublicKey]*peer, error) {
+func (r *relay) admitNewcomers(wanted []config.Peer, old *peerTable, known map[config.PublicKey]*peer) (map[config.PublicKey]*peer, error) {
 	newcomers := map[config.PublicKey]*peer{}
 	var g errgroup.Group
 	g.SetLimit(len(r.loops))

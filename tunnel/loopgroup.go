@@ -24,9 +24,9 @@ const maxLoops = 64
 // eventBacklog holds the events of a thousand clients that connect at once.
 const eventBacklog = 1024
 
-// An engine is the loops of a client or a relay, and their way to the log. The
+// A loopGroup is the loops of a client or a relay, and their way to the log. The
 // loops never write there themselves: a stalled journal must not stall packets.
-type engine struct {
+type loopGroup struct {
 	log      *zap.Logger
 	loops    []*loop
 	events   chan event
@@ -45,77 +45,77 @@ type failure struct {
 	err    error
 }
 
-// newEngine makes one loop for each socket and device, and takes them over
+// newLoopGroup makes one loop for each socket and device, and takes them over
 // even if it fails.
-func newEngine(sockets []*udp.Socket, devices []device, log *zap.Logger) (*engine, error) {
-	e := &engine{log: log, events: make(chan event, eventBacklog), failures: make(chan failure, 1)}
+func newLoopGroup(sockets []*udp.Socket, devices []device, log *zap.Logger) (*loopGroup, error) {
+	lg := &loopGroup{log: log, events: make(chan event, eventBacklog), failures: make(chan failure, 1)}
 	var failed error
 	for i := range sockets {
-		l, err := newLoop(i, sockets[i], devices[i], e)
+		l, err := newLoop(i, sockets[i], devices[i], lg)
 		if err != nil {
 			failed = err
 			sockets[i].Close()
 			devices[i].Close()
 			continue
 		}
-		e.loops = append(e.loops, l)
+		lg.loops = append(lg.loops, l)
 	}
 	if failed != nil {
-		e.close()
+		lg.close()
 		return nil, failed
 	}
-	return e, nil
+	return lg, nil
 }
 
-func (e *engine) close() {
-	for _, l := range e.loops {
+func (lg *loopGroup) close() {
+	for _, l := range lg.loops {
 		l.close()
 	}
 }
 
 // start runs the loops in g until ctx ends.
-func (e *engine) start(ctx context.Context, g *errgroup.Group, r router) {
-	for _, l := range e.loops {
+func (lg *loopGroup) start(ctx context.Context, g *errgroup.Group, r router) {
+	for _, l := range lg.loops {
 		l.router = r
 		g.Go(func() error { return l.run(ctx) })
 	}
-	g.Go(func() error { e.logFailures(ctx); return nil })
+	g.Go(func() error { lg.logFailures(ctx); return nil })
 }
 
 // reportEvent never blocks: it drops what the log has no room for.
-func (e *engine) reportEvent(ev event) {
+func (lg *loopGroup) reportEvent(ev event) {
 	select {
-	case e.events <- ev:
+	case lg.events <- ev:
 	default:
 	}
 }
 
 // reportFailure never blocks either.
-func (e *engine) reportFailure(action string, err error) {
+func (lg *loopGroup) reportFailure(action string, err error) {
 	select {
-	case e.failures <- failure{action, err}:
+	case lg.failures <- failure{action, err}:
 	default:
 	}
 }
 
-func (e *engine) logFailures(ctx context.Context) {
+func (lg *loopGroup) logFailures(ctx context.Context) {
 	limits := map[string]*logLimit{}
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case f := <-e.failures:
+		case f := <-lg.failures:
 			level := zap.WarnLevel
 			if isRoutine(f.err) {
 				level = zap.DebugLevel
 			}
-			if !e.log.Core().Enabled(level) {
+			if !lg.log.Core().Enabled(level) {
 				continue
 			}
 			if limits[f.action] == nil {
 				limits[f.action] = new(logLimit)
 			}
-			if log, ok := limits[f.action].admit(e.log, clockNow(), linesPerFailure); ok {
+			if log, ok := limits[f.action].admit(lg.log, clockNow(), linesPerFailure); ok {
 				log.Log(level, "cannot "+f.action, zap.Error(f.err))
 			}
 		}
@@ -129,8 +129,8 @@ func isRoutine(err error) bool {
 		errors.Is(err, unix.EAFNOSUPPORT) || errors.Is(err, unix.EMSGSIZE)
 }
 
-func (e *engine) alive(ctx context.Context) error {
-	for _, l := range e.loops {
+func (lg *loopGroup) alive(ctx context.Context) error {
+	for _, l := range lg.loops {
 		if err := l.call(ctx, func() {}); err != nil {
 			return fmt.Errorf("packet loop %d does not answer: %w", l.index, err)
 		}
@@ -138,13 +138,13 @@ func (e *engine) alive(ctx context.Context) error {
 	return nil
 }
 
-func (e *engine) addDrops(counts map[string]uint64) {
-	for _, l := range e.loops {
+func (lg *loopGroup) addDrops(counts map[string]uint64) {
+	for _, l := range lg.loops {
 		l.drops.addTo(counts)
 	}
 }
 
-func openEngine(c *config.Config, log *zap.Logger) (*engine, error) {
+func openLoopGroup(c *config.Config, log *zap.Logger) (*loopGroup, error) {
 	loops := 1
 	if c.Relay != nil {
 		loops = min(runtime.GOMAXPROCS(0), maxLoops)
@@ -167,7 +167,7 @@ func openEngine(c *config.Config, log *zap.Logger) (*engine, error) {
 		}
 		return nil, err
 	}
-	return newEngine(sockets, devices, log)
+	return newLoopGroup(sockets, devices, log)
 }
 
 func openSockets(c *config.Config, loops int) ([]*udp.Socket, error) {

@@ -1,0 +1,220 @@
+package tunnel
+
+import (
+	"context"
+	"net/netip"
+	"reflect"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+
+	"sprouttunnel/config"
+	"sprouttunnel/internal/session"
+)
+
+// A failed lookup is repeated after a pause that doubles between these bounds.
+// A new network cuts the pause short.
+const (
+	firstLookupRetry = 500 * time.Millisecond
+	lastLookupRetry  = 10 * time.Second
+)
+
+// An endpointSelector keeps a client pointed at its relay. It does the slow work that the
+// session asks for, and tells the session what happens to the host.
+type endpointSelector struct {
+	*client
+	locator   locator
+	endpoints []netip.AddrPort
+	// inUse is the endpoint of the present association, if there is one.
+	inUse netip.AddrPort
+	// unanswered is set once the log has said that the relay does not answer.
+	unanswered bool
+
+	results      chan lookupResult
+	cancelLookup context.CancelFunc
+	lookups      sync.WaitGroup
+	retry        <-chan time.Time
+	retryAfter   time.Duration
+}
+
+type lookupResult struct {
+	endpoints []netip.AddrPort
+	err       error
+}
+
+func (es *endpointSelector) run(ctx context.Context) {
+	defer es.lookups.Wait()
+	es.locate(ctx)
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case e := <-es.events:
+			es.handle(ctx, e)
+		case r := <-es.results:
+			es.takeResult(ctx, r)
+		case <-es.retry:
+			es.lookUp(ctx)
+		case <-es.path.PathChanged():
+			es.restartPath(ctx)
+			es.note(zap.InfoLevel, "the network changed")
+		case slept := <-es.resumes:
+			es.rebind(ctx)
+			es.restartPath(ctx)
+			es.note(zap.InfoLevel, "woke from suspend", zap.Duration("slept", slept.Round(time.Second)))
+		case request := <-es.reloads:
+			request.result <- es.apply(ctx, request.config)
+		}
+	}
+}
+
+// note logs a line that the network may have caused.
+func (es *endpointSelector) note(level zapcore.Level, message string, fields ...zap.Field) {
+	if log, ok := es.relay.logLimit.admit(es.log, clockNow(), linesPerPeer); ok {
+		log.Log(level, message, fields...)
+	}
+}
+
+func (es *endpointSelector) handle(ctx context.Context, e event) {
+	endpoint := zap.Stringer("endpoint", e.Endpoint)
+	switch e.Kind {
+	case session.EventConnected:
+		es.note(zap.InfoLevel, "connected", endpoint)
+		es.settleOn(e.Endpoint)
+	case session.EventRoamed:
+		es.note(zap.InfoLevel, "moved to another of the relay's addresses", endpoint)
+		es.settleOn(e.Endpoint)
+	case session.EventSilent:
+		es.unanswered = true
+		es.note(zap.WarnLevel, "the relay has stopped answering; still trying", endpoint)
+	case session.EventRecovered:
+		es.unanswered = false
+		es.note(zap.InfoLevel, "the relay answers again", endpoint)
+	case session.EventExpired:
+		es.inUse = netip.AddrPort{}
+		es.note(zap.WarnLevel, "the session expired; reconnecting", endpoint)
+	case session.EventDesynchronized:
+		es.note(zap.WarnLevel, "the two ends' byte counts disagree; reconnecting", endpoint)
+	case session.EventRefused:
+		es.note(zap.ErrorLevel, "cannot connect", endpoint, zap.Error(e.Err))
+	case session.EventRebind:
+		if !es.unanswered {
+			es.unanswered = true
+			es.note(zap.WarnLevel, "no answer from the relay; still trying", zap.Stringers("endpoints", es.endpoints),
+				zap.String("fix", "check that it runs, lists this client's public key and has its UDP port open; `sprouttunnel doctor` helps"))
+		}
+		es.rebind(ctx)
+		es.lookUp(ctx)
+	}
+}
+
+func (es *endpointSelector) settleOn(endpoint netip.AddrPort) {
+	es.inUse, es.unanswered = endpoint, false
+	es.path.SetEndpoint(endpoint.Addr())
+	if err := es.locator.Remember(endpoint); err != nil {
+		es.note(zap.WarnLevel, "cannot save the relay's address for a start without DNS", zap.Error(err))
+	}
+}
+
+// rebind moves to a new source port, in case a NAT holds a stale mapping for the old.
+func (es *endpointSelector) rebind(ctx context.Context) {
+	socket, err := es.newSocket()
+	if err != nil {
+		es.note(zap.WarnLevel, "cannot change the source port", zap.Error(err))
+		return
+	}
+	taken := false
+	_ = es.withSession(ctx, func(l *loop, s *session.Session) {
+		l.replaceSocket(socket)
+		s.Probe(l.now)
+		taken = true
+	})
+	if !taken {
+		socket.Close()
+	}
+}
+
+func (es *endpointSelector) restartPath(ctx context.Context) {
+	_ = es.withSession(ctx, func(l *loop, s *session.Session) { s.NetworkChanged(l.now) })
+	es.retryAfter = 0
+	es.lookUp(ctx)
+}
+
+// locate starts with the addresses that need no network, and looks for more.
+func (es *endpointSelector) locate(ctx context.Context) {
+	es.locator, es.retryAfter = es.newLocator(es.config.Client.Endpoints), 0
+	es.setEndpoints(ctx, es.locator.Known())
+	es.lookUp(ctx)
+}
+
+// lookUp abandons any lookup under way, whose answer may be for another network.
+func (es *endpointSelector) lookUp(ctx context.Context) {
+	if es.cancelLookup != nil {
+		es.cancelLookup()
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	results, locator := make(chan lookupResult, 1), es.locator
+	es.results, es.cancelLookup, es.retry = results, cancel, nil
+	es.lookups.Go(func() {
+		defer cancel()
+		endpoints, err := locator.Lookup(ctx)
+		results <- lookupResult{endpoints, err}
+	})
+}
+
+func (es *endpointSelector) takeResult(ctx context.Context, r lookupResult) {
+	if r.err == nil {
+		es.retryAfter = 0
+		es.setEndpoints(ctx, r.endpoints)
+		return
+	}
+	if es.retryAfter == 0 && ctx.Err() == nil {
+		es.note(zap.WarnLevel, "cannot find the relay's address; still trying", zap.Error(r.err))
+	}
+	es.retryAfter = min(max(2*es.retryAfter, firstLookupRetry), lastLookupRetry)
+	es.retry = time.After(es.retryAfter)
+}
+
+func (es *endpointSelector) setEndpoints(ctx context.Context, endpoints []netip.AddrPort) {
+	if len(endpoints) == 0 {
+		return
+	}
+	es.endpoints = endpoints
+	_ = es.withSession(ctx, func(l *loop, s *session.Session) { s.SetEndpoints(l.now, endpoints) })
+	if !es.inUse.IsValid() {
+		es.path.SetEndpoint(endpoints[0].Addr())
+	}
+}
+
+// apply takes a reloaded configuration. New keys or a new controller need a new
+// session; new endpoints do not.
+func (es *endpointSelector) apply(ctx context.Context, next *config.Config) error {
+	old := es.config
+	if wanted := es.sessionConfig(next); !reflect.DeepEqual(wanted, es.sessionConfig(old)) {
+		wanted.Endpoints = es.endpoints
+		if slices.Contains(es.endpoints, es.inUse) {
+			wanted.Endpoints = slices.Concat([]netip.AddrPort{es.inUse}, es.endpoints) // the same relay, if it answers
+		}
+		fresh, err := session.NewClient(wanted, clockNow())
+		if err != nil {
+			return err
+		}
+		err = es.withSession(ctx, func(_ *loop, s *session.Session) {
+			s.Close()
+			es.relay.session, es.relay.config = fresh, relayAsPeer(next)
+		})
+		if err != nil {
+			return err
+		}
+		es.inUse = netip.AddrPort{}
+	}
+	es.config = next
+	if !slices.Equal(next.Client.Endpoints, old.Client.Endpoints) {
+		es.locate(ctx)
+	}
+	es.log.Info("reloaded")
+	return nil
+}
