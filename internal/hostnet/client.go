@@ -69,7 +69,7 @@ func StartClient(o ClientOptions) (*Client, error) {
 		return nil, err
 	}
 	c.rules = clientRules{device: d, prefixes: tunnelPrefixes(o, d), dns: o.DNS, killSwitch: o.KillSwitch, ports: readServerPorts()}
-	c.dns = &resolver{mode: cmp.Or(o.DNSMode, DNSAuto), servers: o.DNS, device: d, journal: c.journal, log: c.log}
+	c.dns = &resolver{mode: cmp.Or(o.DNSMode, DNSAuto), servers: o.DNS, device: d, journal: c.journal}
 	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR |
 		unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_IPV4_RULE | 1<<(unix.RTNLGRP_IPV6_RULE-1)
 	c.watcher = newWatcher(groups, c.log)
@@ -81,6 +81,7 @@ func StartClient(o ClientOptions) (*Client, error) {
 		step{"routes", func() (bool, error) { return ensureRoutes(tunnelRoutes(c.rules.prefixes, d)) }},
 		step{"routing rules", func() (bool, error) { return ensureRules(policyRules(c.rules.prefixes)) }},
 		step{"DNS", c.ensureDNS},
+		step{"NetworkManager", c.ensureDesktopOnline},
 		step{"journal", c.journal.ensureSaved},
 	)
 	return c, nil
@@ -120,18 +121,26 @@ func (c *Client) ensureTable() (repaired bool, err error) { return c.firewall.en
 func (c *Client) ensureDNS() (repaired bool, err error) {
 	if len(c.dns.servers) > 0 {
 		c.watcher.watchFile(resolvConfPath)
+		c.watcher.watchFile(resolvedDir + "/resolv.conf")
 	}
-	if repaired, err = c.dns.ensure(); err != nil {
-		return false, err
-	}
+	repaired, err = c.dns.ensure()
 	c.mu.Lock()
 	c.dnsMode = c.dns.active
 	c.mu.Unlock()
 	if redirect := c.dns.needsRedirect(); redirect != c.rules.redirectDNS {
 		c.rules.redirectDNS = redirect
-		_, err = c.ensureTable()
+		if _, err := c.ensureTable(); err != nil {
+			return false, err
+		}
 	}
 	return repaired, err
+}
+
+func (c *Client) ensureDesktopOnline() (bool, error) {
+	if c.rules.killSwitch && (len(c.rules.dns) > 0 || slices.ContainsFunc(c.rules.prefixes, isDefault)) {
+		return false, c.journal.pauseConnectivityCheck()
+	}
+	return false, c.journal.resumeConnectivityCheck()
 }
 
 // notePath signals a change in the way to the relay or, while there is no way,
@@ -200,5 +209,5 @@ func undoClient(j *journal, keepTable bool) error {
 	if !keepTable {
 		tableErr = (&firewall{role: roleClient}).remove()
 	}
-	return errors.Join(dnsErr, rulesErr, routesErr, tableErr, j.restoreSysctls())
+	return errors.Join(dnsErr, rulesErr, routesErr, tableErr, j.resumeConnectivityCheck(), j.restoreSysctls())
 }

@@ -5,13 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
-	"time"
-
-	"go.uber.org/zap"
 )
 
 // A DNSMode is a way to make the host use the tunnel's resolvers.
@@ -27,14 +25,15 @@ const (
 	DNSRedirect   DNSMode = "redirect"
 )
 
-// helperTimeout bounds a call to systemd-resolved or resolvconf.
-const helperTimeout = 5 * time.Second
-
 // DetectDNSMode finds out who manages /etc/resolv.conf.
 func DetectDNSMode() DNSMode {
-	target, _ := filepath.EvalSymlinks(resolvConfPath) // A missing file is a plain one.
+	target, err := filepath.EvalSymlinks(resolvConfPath)
+	if err != nil {
+		target, _ = os.Readlink(resolvConfPath) // At boot its manager has yet to write it.
+	}
 	content, _ := readResolvConf(resolvConfPath)
-	if strings.HasPrefix(target, "/run/systemd/resolve/") || slices.Contains(parseNameservers(content), resolvedStub) {
+	ours := bytes.HasPrefix(content, []byte(resolvConfHeader))
+	if strings.Contains(target, resolvedDir+"/") || !ours && slices.Contains(parseNameservers(content), resolvedStub) {
 		return DNSResolved
 	}
 	firstLine, _, _ := bytes.Cut(content, []byte("\n"))
@@ -52,59 +51,63 @@ type resolver struct {
 	servers []netip.Addr
 	device  *device
 	journal *journal
-	log     *zap.Logger
 
-	started bool
-	// active is the mode in use, or "" while the host's DNS is left alone.
-	active DNSMode
+	// chosen is the mode that suits the host. active is the one in use, or ""
+	// while the host's DNS is left alone.
+	chosen, active DNSMode
+	// registered is resolv.conf as resolvconf wrote it when it took our entry.
+	registered []byte
 }
 
 func (r *resolver) ensure() (repaired bool, err error) {
-	switch {
-	case !r.started:
-		r.started = true
-		if err := r.journal.restoreDNS(); err != nil {
-			r.log.Warn("cannot undo the DNS settings of an earlier run", zap.Error(err))
-		}
-		err = r.start()
-	case r.active == DNSFile && r.mode != DNSFile && DetectDNSMode() != DNSFile:
-		// A manager that starts after us has taken the file over.
-		repaired, err = true, errors.Join(r.journal.restoreResolvFile(), r.start())
-	case r.active == DNSFile:
-		repaired, err = r.journal.takeResolvFile(r.servers)
+	if r.chosen == "" || r.choose() != r.chosen {
+		// What an earlier run or mode left must not decide the choice.
+		r.revertResolved()
+		repaired, err = r.chosen != "", r.journal.restoreDNS()
+		r.chosen, r.registered = r.choose(), nil
 	}
-	if err != nil {
-		if r.active == "" {
-			return false, err
-		}
-		r.log.Warn("cannot set the host's resolver, so DNS queries are redirected into the tunnel instead",
-			zap.String("tried", string(r.active)), zap.Error(err))
-		r.active = DNSRedirect
+	if len(r.servers) == 0 {
+		r.chosen, r.active = "", ""
+		return false, err
 	}
-	return repaired, nil
+	changed, err := r.apply()
+	if err == nil {
+		r.active = r.chosen
+		return repaired || changed, nil
+	}
+	r.active = DNSRedirect
+	if listed := SystemResolvers(); len(listed) > 0 && !slices.ContainsFunc(listed, canRedirect) {
+		return false, fmt.Errorf("mode %s fails, and queries to the link-local resolver %s cannot be redirected: %w", r.chosen, listed[0], err)
+	}
+	return false, minorError{fmt.Errorf("mode %s fails, so queries are redirected into the tunnel: %w", r.chosen, err)}
 }
 
-func (r *resolver) start() (err error) {
-	if len(r.servers) == 0 {
-		return nil
+// canRedirect is false for a server whose clients bind to its link.
+func canRedirect(server netip.Addr) bool { return !server.Is6() || !server.IsLinkLocalUnicast() }
+
+// choose looks each time, since a manager may start after us, or be replaced.
+func (r *resolver) choose() DNSMode {
+	if r.mode != DNSAuto {
+		return r.mode
 	}
-	r.active = r.mode
-	if r.mode == DNSAuto {
-		r.active = DetectDNSMode()
+	if content, _ := readResolvConf(resolvConfPath); len(content) == 0 && r.chosen != "" {
+		return r.chosen // The file is being rewritten.
 	}
-	switch r.active {
+	return DetectDNSMode()
+}
+
+func (r *resolver) apply() (changed bool, err error) {
+	switch r.chosen {
 	case DNSResolved:
-		err = setResolved(r.device, r.servers)
+		return ensureResolved(r.device, r.servers)
 	case DNSResolvconf:
-		err = r.journal.addResolvconfEntry(r.device.name, r.servers)
+		return r.ensureResolvconf()
 	case DNSFile:
-		_, err = r.journal.takeResolvFile(r.servers)
+		return r.journal.takeResolvFile(r.servers)
 	case DNSRedirect:
-	default:
-		r.active = ""
-		err = fmt.Errorf("unknown DNS mode %q: use auto, resolved, resolvconf, file or redirect", r.mode)
+		return false, nil
 	}
-	return err
+	return false, fmt.Errorf("unknown DNS mode %q: use auto, resolved, resolvconf, file or redirect", r.mode)
 }
 
 // needsRedirect reports whether programs may still ask a server other than ours.

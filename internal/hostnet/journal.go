@@ -33,6 +33,8 @@ type record struct {
 	ResolvConf *savedFile `json:"resolv_conf,omitempty"`
 	// ResolvconfEntry is the name under which resolvconf may hold our servers.
 	ResolvconfEntry string `json:"resolvconf_entry,omitempty"`
+	// ConnectivityCheck is set while NetworkManager's may be off because of us.
+	ConnectivityCheck bool `json:"connectivity_check,omitempty"`
 }
 
 type savedFile struct {
@@ -133,7 +135,7 @@ func (j *journal) save() error {
 }
 
 func (j *journal) write() error {
-	if len(j.Sysctls) == 0 && j.ResolvConf == nil && j.ResolvconfEntry == "" {
+	if len(j.Sysctls) == 0 && j.ResolvConf == nil && j.ResolvconfEntry == "" && !j.ConnectivityCheck {
 		if _, err := os.Lstat(j.path); err != nil {
 			return nil
 		}

@@ -121,3 +121,6 @@ func pathTo(addr netip.Addr) string {
 	}
 	return fmt.Sprint(routes[0].LinkIndex, routes[0].Src, routes[0].Gw)
 }
+
+// isDefault reports a default route, or a piece of one: no real network is so wide.
+func isDefault(p netip.Prefix) bool { return p.Bits() < 7 }

@@ -1,49 +1,74 @@
 package hostnet
 
 import (
-	"context"
 	"errors"
-	"fmt"
 	"net/netip"
+	"slices"
 	"time"
-
-	"github.com/godbus/dbus/v5"
 )
 
-// resolvedStub is where systemd-resolved answers local programs.
-var resolvedStub = netip.AddrFrom4([4]byte{127, 0, 0, 53})
+// resolvedDir gets new files whenever a setting of systemd-resolved changes.
+const resolvedDir = "/run/systemd/resolve"
 
-// A resolvedCall invokes a method of org.freedesktop.resolve1.Manager.
-type resolvedCall func(method string, args ...any) error
+var (
+	resolved = busService{name: "org.freedesktop.resolve1", iface: "org.freedesktop.resolve1.Manager", path: "/org/freedesktop/resolve1"}
+	// resolvedStub is where systemd-resolved answers local programs.
+	resolvedStub = netip.AddrFrom4([4]byte{127, 0, 0, 53})
+)
 
-func withResolved(use func(resolvedCall) error) error {
-	ctx, cancel := context.WithTimeout(context.Background(), helperTimeout)
-	defer cancel()
-	bus, err := dbus.ConnectSystemBus(dbus.WithContext(ctx))
-	if err != nil {
-		return fmt.Errorf("reach systemd-resolved over D-Bus: %w", err)
-	}
-	defer func() { _ = bus.Close() }()
-	manager := bus.Object("org.freedesktop.resolve1", "/org/freedesktop/resolve1")
-	return use(func(method string, args ...any) error {
-		for {
-			err := manager.CallWithContext(ctx, "org.freedesktop.resolve1.Manager."+method, 0, args...).Err
-			var refusal dbus.Error
-			if errors.As(err, &refusal) && refusal.Name == "org.freedesktop.resolve1.NoSuchLink" && method == "SetLinkDNS" {
-				time.Sleep(settle) // It has not yet heard of the new interface.
-				continue
-			}
-			if err != nil {
-				return fmt.Errorf("systemd-resolved: %s: %w", method, err)
-			}
-			return nil
-		}
-	})
+// resolvedLinks are the settings of each interface by its index, and the global ones at 0.
+type resolvedLinks map[int32]resolvedLink
+
+type resolvedLink struct {
+	servers []netip.Addr
+	// catchAll is the routing domain "~.", which draws every query that no other
+	// interface has a longer domain for.
+	catchAll bool
 }
 
-// setResolved gives the device our servers and the routing domain "~.", which
-// draws every query that no other interface has a longer domain for.
-func setResolved(d *device, servers []netip.Addr) error {
+func (l resolvedLink) sendsAllTo(servers []netip.Addr) bool {
+	return l.catchAll && len(l.servers) > 0 && !slices.ContainsFunc(l.servers, func(s netip.Addr) bool { return !slices.Contains(servers, s) })
+}
+
+func readResolved(s busService) (resolvedLinks, error) {
+	var servers []struct {
+		Link, Family int32
+		Address      []byte
+	}
+	var domains []struct {
+		Link        int32
+		Name        string
+		RoutingOnly bool
+	}
+	if err := errors.Join(s.get("DNS", &servers), s.get("Domains", &domains)); err != nil {
+		return nil, err
+	}
+	links := resolvedLinks{}
+	for _, server := range servers {
+		links[server.Link] = resolvedLink{servers: append(links[server.Link].servers, toAddr(server.Address))}
+	}
+	for _, domain := range domains {
+		if domain.Name == "." {
+			links[domain.Link] = resolvedLink{links[domain.Link].servers, true}
+		}
+	}
+	return links, nil
+}
+
+// ensureResolved makes the device's servers the ones for every query.
+func ensureResolved(d *device, servers []netip.Addr) (changed bool, err error) {
+	err = resolved.converse(func(s busService) error {
+		links, err := readResolved(s)
+		if link := links[int32(d.index)]; link.sendsAllTo(servers) && len(link.servers) == len(servers) {
+			return nil
+		}
+		changed = err == nil // What cannot be read is set again, unreported.
+		return setResolved(s, d, servers)
+	})
+	return changed, err
+}
+
+func setResolved(s busService, d *device, servers []netip.Addr) error {
 	type server struct {
 		Family  int32
 		Address []byte
@@ -53,36 +78,33 @@ func setResolved(d *device, servers []netip.Addr) error {
 		RoutingOnly bool
 	}
 	list := make([]server, len(servers))
-	for i, s := range servers {
-		list[i] = server{int32(familyOf(s)), s.AsSlice()}
+	for i, addr := range servers {
+		list[i] = server{int32(familyOf(addr)), addr.AsSlice()}
 	}
-	return withResolved(func(call resolvedCall) error {
-		if err := call("SetLinkDNS", d.busIndex(), list); err != nil {
-			return err
-		}
-		if err := call("SetLinkDomains", d.busIndex(), []domain{{".", true}}); err != nil {
-			return err
-		}
-		// The rest refines, and older releases lack some of it.
-		_ = call("SetLinkDefaultRoute", d.busIndex(), true)
-		// Multicast lookups are for a LAN. Here they would only spend data.
-		_ = call("SetLinkLLMNR", d.busIndex(), "no")
-		_ = call("SetLinkMulticastDNS", d.busIndex(), "no")
-		if anyContains(d.addresses, servers[0]) {
-			_ = call("SetLinkDNSOverTLS", d.busIndex(), "no") // The relay speaks plain DNS inside the tunnel.
-		}
-		_ = call("FlushCaches")
-		return nil
-	})
+	link := int32(d.index)
+	err := s.call("SetLinkDNS", link, list)
+	for isBusError(err, "org.freedesktop.resolve1.NoSuchLink") {
+		time.Sleep(settle) // It has not yet heard of the new interface.
+		err = s.call("SetLinkDNS", link, list)
+	}
+	if err = errors.Join(err, s.call("SetLinkDomains", link, []domain{{".", true}})); err != nil {
+		return err
+	}
+	// The rest refines, and older releases lack some of it.
+	_ = s.call("SetLinkDefaultRoute", link, true)
+	// Multicast lookups are for a LAN. Here they would only spend data.
+	_ = s.call("SetLinkLLMNR", link, "no")
+	_ = s.call("SetLinkMulticastDNS", link, "no")
+	if anyContains(d.addresses, servers[0]) {
+		_ = s.call("SetLinkDNSOverTLS", link, "no") // The relay speaks plain DNS inside the tunnel.
+	}
+	_ = s.call("FlushCaches")
+	return nil
 }
 
 // revertResolved only hastens what removing the device does, so it cannot fail.
 func (r *resolver) revertResolved() {
 	if r.active == DNSResolved {
-		_ = withResolved(func(call resolvedCall) error { return call("RevertLink", r.device.busIndex()) })
+		_ = resolved.converse(func(s busService) error { return s.call("RevertLink", int32(r.device.index)) })
 	}
-}
-
-func (d *device) busIndex() int32 {
-	return int32(d.index)
 }

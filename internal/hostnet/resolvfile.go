@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"reflect"
 	"strings"
 
 	"sprouttunnel/internal/textfile"
@@ -85,9 +86,12 @@ func (j *journal) takeResolvFile(servers []netip.Addr) (changed bool, err error)
 		return false, err
 	}
 	if j.ResolvConf == nil || !bytes.HasPrefix(current, []byte(resolvConfHeader)) {
-		j.ResolvConf = &savedFile{Missing: missing, Content: current}
-		if err := j.save(); err != nil {
-			return false, err
+		original := &savedFile{Missing: missing, Content: current}
+		if j.unsaved != nil || !reflect.DeepEqual(original, j.ResolvConf) {
+			j.ResolvConf = original
+			if err := j.save(); err != nil {
+				return false, err // A crash would lose the original.
+			}
 		}
 	}
 	want := ourResolvConf(j.ResolvConf.Content, servers)

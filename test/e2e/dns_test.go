@@ -1,18 +1,13 @@
 package e2e
 
 import (
-	"bufio"
-	byteorder "encoding/binary"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"os"
 	"strings"
-	"sync"
 	"testing"
 
-	"github.com/godbus/dbus/v5"
 	"golang.org/x/sys/unix"
 )
 
@@ -113,6 +108,9 @@ esac
 	w.laptop.start()
 	relay, _ := w.relay.inner()
 	saysAll(t, w.laptop.read("/run/resolvconf/interface/tun.sprout0"), "nameserver "+relay.String())
+	must(t, w.laptop.Do(func() error { return os.Remove("/run/resolvconf/interface/tun.sprout0") }))
+	w.laptop.write(resolvConfPath, header+hotspotResolvConf)
+	eventually(t, "a deleted entry is back", func() bool { return strings.Contains(w.laptop.read(resolvConfPath), relay.String()) })
 	w.laptop.resolves("example.test")
 	eventually(t, "a query for the second server is answered", func() bool {
 		return w.laptop.askDNS("udp", netip.AddrPortFrom(hotspot4, 53), "example.test")
@@ -124,58 +122,6 @@ esac
 	w.laptop.isAsFound(before)
 }
 
-// fakeResolved plays the system bus with systemd-resolved on it, and returns a
-// function that lists the calls so far. `make test-systemd` uses the real one.
-func fakeResolved(m *machine) (calls func() string) {
-	var listener net.Listener
-	must(m.t, m.Do(func() (err error) { listener, err = net.Listen("unix", "/run/bus"); return err }))
-	listener.(*net.UnixListener).SetUnlinkOnClose(false) // The path means something else outside the host.
-	m.t.Cleanup(func() { _ = listener.Close() })
-	m.env = []string{"DBUS_SYSTEM_BUS_ADDRESS=unix:path=/run/bus"}
-	var mu sync.Mutex
-	var log strings.Builder
-	serve := func(conn net.Conn) {
-		defer conn.Close()
-		in := bufio.NewReader(conn)
-		for line := ""; line != "BEGIN\r\n"; {
-			var err error
-			switch line, err = in.ReadString('\n'); {
-			case err != nil:
-				return
-			case strings.HasPrefix(line, "AUTH EXTERNAL"):
-				fmt.Fprint(conn, "OK 0123456789abcdef0123456789abcdef\r\n")
-			case strings.HasSuffix(line, "AUTH\r\n"):
-				fmt.Fprint(conn, "REJECTED EXTERNAL\r\n")
-			case line != "BEGIN\r\n":
-				fmt.Fprint(conn, "ERROR\r\n")
-			}
-		}
-		for {
-			call, err := dbus.DecodeMessage(in)
-			if err != nil {
-				return
-			}
-			reply := &dbus.Message{Type: dbus.TypeMethodReply, Body: []any{":1.1"}, Headers: map[dbus.HeaderField]dbus.Variant{
-				dbus.FieldReplySerial: dbus.MakeVariant(call.Serial()), dbus.FieldSignature: dbus.MakeVariant(dbus.SignatureOf("")),
-			}}
-			mu.Lock()
-			fmt.Fprintln(&log, call.Headers[dbus.FieldMember].Value(), call.Headers[dbus.FieldSignature].Value(), call.Body)
-			mu.Unlock()
-			_ = reply.EncodeTo(conn, byteorder.LittleEndian)
-		}
-	}
-	go func() {
-		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-			go serve(conn)
-		}
-	}()
-	return func() string {
-		mu.Lock()
-		defer mu.Unlock()
-		return log.String()
-	}
-}
-
 func TestDNSWithResolved(t *testing.T) {
 	w := newWorld(t)
 	hotspot, _ := w.addResolvers()
@@ -183,7 +129,7 @@ func TestDNSWithResolved(t *testing.T) {
 	const stub = "nameserver 127.0.0.53\n"
 	w.laptop.write(resolvConfPath, stub)
 	w.laptop.write("/run/systemd/resolve/resolv.conf", hotspotResolvConf)
-	calls := fakeResolved(w.laptop)
+	calls := w.laptop.startBus().calls
 	w.configureAt("relay.test:51900")
 	w.connect()
 
