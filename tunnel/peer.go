@@ -23,7 +23,7 @@ type peer struct {
 
 	// timers[i] belongs to loop i alone.
 	timers []timer
-	// number is what a relay finds in the key ids of the peer's datagrams.
+	// number is what a relay's Acceptor calls the peer.
 	number int
 	// logLimit belongs to the goroutine that logs events.
 	logLimit logLimit

@@ -25,18 +25,19 @@ const (
 	// each: 100 ms of 5 Gbit/s.
 	queueBudget = 64 << 20
 	// initiationBacklog lets a thousand clients reconnect at once after a restart.
-	// Only fresh initiations from known clients get this far.
 	initiationBacklog = 1024
 )
 
 // A relay serves many clients.
 type relay struct {
 	*loopGroup
-	acceptor    *session.Acceptor
-	peerTable   atomic.Pointer[peerTable]
-	initiations chan request
-	proxy       atomic.Pointer[dnsproxy.Proxy]
-	host        atomic.Pointer[hostnet.Relay]
+	acceptor  *session.Acceptor
+	peerTable atomic.Pointer[peerTable]
+	// Initiations wait in unidentified only on a relay with very many clients,
+	// so that strangers never wait among the initiations of known ones.
+	initiations, unidentified chan request
+	proxy                     atomic.Pointer[dnsproxy.Proxy]
+	host                      atomic.Pointer[hostnet.Relay]
 }
 
 // A request is an initiation, and the loop that will send the answer.
@@ -47,7 +48,7 @@ type request struct {
 
 func newRelay(lg *loopGroup, c *config.Config, rules *remy.Table) (*relay, error) {
 	r := &relay{
-		loopGroup: lg, initiations: make(chan request, initiationBacklog),
+		loopGroup: lg, initiations: make(chan request, initiationBacklog), unidentified: make(chan request, initiationBacklog),
 		acceptor: session.NewAcceptor(session.AcceptorConfig{
 			PrivateKey: c.PrivateKey, Budget: fairq.NewBudget(queueBudget), Rules: rules,
 			NewService: saturator.NewRelay,
@@ -95,6 +96,7 @@ func (r *relay) firstAddressOfOwner(addr netip.Addr) netip.Addr {
 func (r *relay) start(ctx context.Context, g *errgroup.Group) {
 	r.loopGroup.start(ctx, g, r)
 	g.Go(func() error { r.answerInitiations(ctx); return nil })
+	g.Go(func() error { r.identifyInitiations(ctx); return nil })
 	g.Go(func() error { r.logEvents(ctx); return nil })
 }
 
@@ -111,14 +113,35 @@ func (r *relay) peerForDatagram(l *loop, datagram []byte, from session.Path) *pe
 		}
 		return p
 	}
-	if k := r.acceptor.Screen(l.now, datagram, from); k != nil {
+	r.enqueue(r.acceptor.Screen(l.now, datagram, from), l)
+	return nil
+}
+
+// enqueue passes an initiation, if there is one, to the goroutine for its next step.
+func (r *relay) enqueue(in *session.Initiation, l *loop) {
+	if in == nil {
+		return
+	}
+	queue := r.unidentified
+	if in.Identified() {
+		queue = r.initiations
+	}
+	select {
+	case queue <- request{in, l}:
+	default:
+		l.drops.add(dropHandshakeBacklog, 1)
+	}
+}
+
+func (r *relay) identifyInitiations(ctx context.Context) {
+	for {
 		select {
-		case r.initiations <- request{k, l}:
-		default:
-			l.drops.add(dropHandshakeBacklog, 1)
+		case <-ctx.Done():
+			return
+		case req := <-r.unidentified:
+			r.enqueue(r.acceptor.Identify(clockNow(), req.Initiation), req.loop)
 		}
 	}
-	return nil
 }
 
 // accepts has nothing to add: each session checks its own client's sources.
@@ -130,27 +153,27 @@ func (r *relay) answerInitiations(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case k := <-r.initiations:
-			r.answer(ctx, k)
+		case req := <-r.initiations:
+			r.answer(ctx, req)
 		}
 	}
 }
 
-func (r *relay) answer(ctx context.Context, k request) {
-	response, err := r.acceptor.Answer(clockNow(), k.Initiation)
+func (r *relay) answer(ctx context.Context, req request) {
+	response, err := r.acceptor.Answer(clockNow(), req.Initiation)
 	if err != nil {
-		k.loop.drops.add(dropHandshakeFailed, 1)
-		if p := r.peerTable.Load().at(k.Number); p != nil {
-			r.reportEvent(event{session.Event{Kind: session.EventRefused, Endpoint: k.From.Remote, Err: err}, p})
+		req.loop.drops.add(dropHandshakeFailed, 1)
+		if p := r.peerTable.Load().at(req.Number); p != nil {
+			r.reportEvent(event{session.Event{Kind: session.EventRefused, Endpoint: req.From.Remote, Err: err}, p})
 		}
 	}
 	if response == nil {
 		return
 	}
-	_ = k.loop.post(ctx, func() { // fails only when the relay is stopping
-		w := k.loop.writer
-		w.Commit(copy(w.Buffer(), response), k.From.Remote, k.From.Local)
-		k.loop.flushSocket()
+	_ = req.loop.post(ctx, func() { // fails only when the relay is stopping
+		w := req.loop.writer
+		w.Commit(copy(w.Buffer(), response), req.From.Remote, req.From.Local)
+		req.loop.flushSocket()
 	})
 }
 

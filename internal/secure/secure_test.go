@@ -119,13 +119,12 @@ func TestCounterLimits(t *testing.T) {
 func TestStampNamesItsWriter(t *testing.T) {
 	_, _, initiation, _ := handshake(t, 0)
 	_, atRelay := pairings()
-	var reader StampReader
 	bucket, _ := relay.BucketOf(initiation)
-	if got, ok := reader.Read(atRelay, initiation); !ok || got != stamp || bucket != atRelay.Bucket() {
+	if got, ok := atRelay.ReadStamp(initiation); !ok || got != stamp || bucket != atRelay.Bucket() {
 		t.Errorf("stamp %v, %v; bucket %d, want %d", got, ok, bucket, atRelay.Bucket())
 	}
 	other := must(NewPairing(relay, NewIdentity([32]byte{1: 9}).Public(), [32]byte{3}))
-	if _, ok := reader.Read(other, initiation); ok {
+	if _, ok := other.ReadStamp(initiation); ok {
 		t.Error("another client's pairing read the stamp")
 	}
 	if _, _, err := other.Accept(rand.NewChaCha8([32]byte{}), initiation); !errors.Is(err, ErrForged) {
@@ -152,34 +151,30 @@ func TestForgedResponseLeavesTheHandshakeOpen(t *testing.T) {
 
 func TestHistory(t *testing.T) {
 	var h History
-	for _, step := range []struct {
-		Stamp
-		fresh bool
-	}{{Stamp{1, 5}, true}, {Stamp{1, 5}, false}, {Stamp{2, 1}, true}, {Stamp{1, 3}, false}, {Stamp{1, 4}, false}, {Stamp{1, 6}, true}} {
-		if h.Admit(step.Stamp) != step.fresh {
-			t.Errorf("%v: want %v", step.Stamp, step.fresh)
+	admit := func(s Stamp, tag uint64) Freshness {
+		return h.Admit(s, append(binary.BigEndian.AppendUint64(nil, tag), make([]byte, TagSize-8)...))
+	}
+	expect := func(s Stamp, tag uint64, want Freshness) {
+		t.Helper()
+		if got := admit(s, tag); got != want {
+			t.Errorf("%v with tag %d: got %v, want %v", s, tag, got, want)
 		}
 	}
+	expect(Stamp{1, 5}, 1, Fresh)
+	expect(Stamp{1, 5}, 1, Replayed)
+	expect(Stamp{2, 1}, 2, Fresh)
+	expect(Stamp{1, 3}, 3, Doubtful)
+	expect(Stamp{1, 3}, 3, Replayed)
+	expect(Stamp{1, 5}, 4, Doubtful)
+	h.Confirm(Stamp{1, 3})
+	h.Confirm(Stamp{2, 1})
+	expect(Stamp{1, 2}, 5, Replayed)
+	expect(Stamp{1, 4}, 6, Fresh)
 	for run := range uint64(RememberedRuns - 1) {
-		h.Admit(Stamp{Run: 10 + run})
+		admit(Stamp{10 + run, 1}, 10+run)
 	}
-	if h.Admit(Stamp{1, 6}) || !h.Admit(Stamp{2, 1}) || len(h.latest) != RememberedRuns {
+	if !h.Confirmed(1) || h.Confirmed(2) || h.Confirmed(10) || len(h.runs) != RememberedRuns || len(h.tags) != RememberedInitiations {
 		t.Error("a full history did not forget just its stalest run")
-	}
-}
-
-func TestIDMask(t *testing.T) {
-	m, routes := NewIDMask([32]byte{1}), map[KeyID]bool{}
-	for id := KeyID(0); id <= MaxKeyID; id += 251 {
-		if hidden := m.Hide(id); hidden > MaxKeyID || m.Reveal(hidden) != id {
-			t.Fatalf("%x hides as %x", id, hidden)
-		}
-	}
-	for slot := range KeyID(256) {
-		routes[m.Hide(7<<8|slot)>>8] = true
-	}
-	if len(routes) < 250 {
-		t.Errorf("one client's ids share their upper bits: %d values", len(routes))
 	}
 }
 

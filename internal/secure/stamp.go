@@ -2,7 +2,7 @@ package secure
 
 import (
 	"encoding/binary"
-	"slices"
+	"sync"
 
 	"golang.org/x/crypto/blake2s"
 	"golang.org/x/crypto/chacha20poly1305"
@@ -12,7 +12,7 @@ import (
 type Stamp struct {
 	// Run is a random number that the client draws when it starts.
 	Run uint64
-	// Serial counts the run's initiations.
+	// Serial counts the run's initiations, from 1.
 	Serial uint32
 }
 
@@ -46,42 +46,21 @@ func (p *Pairing) appendStamp(initiation []byte, s Stamp) []byte {
 	return append(initiation, p.stamper.Seal(nil, nonce, plain, initiation)...)
 }
 
-// A StampReader checks initiations without allocating. The zero value is ready.
-type StampReader struct{ plain [stampSize]byte }
+// stampBuffers spares ReadStamp an allocation: a local would escape through the AEAD.
+var stampBuffers = sync.Pool{New: func() any { return new([stampSize]byte) }}
 
-// Read returns an initiation's stamp if one of p's two ends wrote it.
-func (r *StampReader) Read(p *Pairing, datagram []byte) (Stamp, bool) {
+// ReadStamp returns an initiation's stamp if one of p's two ends wrote it.
+func (p *Pairing) ReadStamp(datagram []byte) (Stamp, bool) {
 	if !isInitiation(datagram) {
 		return Stamp{}, false
 	}
 	end := len(datagram) - sealedStampSize
 	nonce := ephemeralOf(datagram)[:chacha20poly1305.NonceSizeX]
-	plain, err := p.stamper.Open(r.plain[:0], nonce, datagram[end:], datagram[:end])
+	buf := stampBuffers.Get().(*[stampSize]byte)
+	defer stampBuffers.Put(buf)
+	plain, err := p.stamper.Open(buf[:0], nonce, datagram[end:], datagram[:end])
 	if err != nil {
 		return Stamp{}, false
 	}
 	return Stamp{Run: binary.BigEndian.Uint64(plain), Serial: binary.BigEndian.Uint32(plain[8:])}, true
-}
-
-// RememberedRuns bounds a History at 4 KiB. To pass it, a replayer needs
-// recordings from more starts of the client than this.
-const RememberedRuns = 256
-
-// A History recognises one client's replayed initiations. The zero value is empty.
-type History struct {
-	latest []Stamp // one for each run, the most recently seen last
-}
-
-// Admit records s and reports whether it is later than all of its run so far.
-func (h *History) Admit(s Stamp) bool {
-	fresh := true
-	if i := slices.IndexFunc(h.latest, func(l Stamp) bool { return l.Run == s.Run }); i >= 0 {
-		fresh = s.Serial > h.latest[i].Serial
-		s.Serial = max(s.Serial, h.latest[i].Serial)
-		h.latest = slices.Delete(h.latest, i, i+1)
-	} else if len(h.latest) == RememberedRuns {
-		h.latest = slices.Delete(h.latest, 0, 1)
-	}
-	h.latest = append(h.latest, s)
-	return fresh
 }

@@ -1,13 +1,13 @@
 package session
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"sprouttunnel/fairq"
@@ -15,7 +15,7 @@ import (
 	"sprouttunnel/internal/secure"
 )
 
-// MaxPeers bounds a relay's clients: a key id has 16 bits for the number.
+// MaxPeers bounds a relay's clients, so that all their keys and offers fit 24-bit ids.
 const MaxPeers = 1 << 16
 
 // AcceptorConfig describes a relay.
@@ -51,14 +51,15 @@ type PeerConfig struct {
 //
 //	if number, ok := a.Route(datagram); ok {
 //		// Hand it to Receive of the session with that number, if there is one.
-//	} else if initiation := a.Screen(now, datagram, from); initiation != nil {
-//		// On any goroutine: send what a.Answer(now, initiation) returns to initiation.From.
+//	} else if in := a.Screen(now, datagram, from); in != nil {
+//		// On any goroutine: pass it through a.Identify unless it is identified,
+//		// and send what a.Answer(now, in) returns to in.From.
 //	}
 //
 // A session picks up new keys by itself, with the first datagram that uses them.
 type Acceptor struct {
 	identity   *secure.Identity
-	mask       *secure.IDMask
+	ids        keyIDs
 	random     *entropy
 	budget     *fairq.Budget
 	rules      *remy.Table
@@ -66,11 +67,13 @@ type Acceptor struct {
 	lab        bool
 	newService func() Service
 
+	stats struct{ malformed, strangers, replayed, limited, admitted, welcomed, refused atomic.Uint64 }
+
+	// mu orders changes to the set of peers. A bucket is replaced, never edited,
+	// so that Screen can read it without the lock.
 	mu      sync.Mutex
-	buckets [256][]*peer
+	buckets [256]atomic.Pointer[[]*peer]
 	numbers map[int]bool
-	stamps  secure.StampReader
-	stats   AcceptorStats
 }
 
 // AcceptorStats counts the datagrams given to Screen, by their fate.
@@ -79,7 +82,7 @@ type AcceptorStats struct {
 	Malformed uint64
 	// Strangers are initiations from no known client.
 	Strangers uint64
-	// Replayed initiations are no later than one already seen.
+	// Replayed initiations were seen before, or are older than a completed handshake.
 	Replayed uint64
 	// Limited initiations are over their client's rate.
 	Limited uint64
@@ -99,10 +102,15 @@ func NewAcceptor(c AcceptorConfig) *Acceptor {
 		rules:      c.Rules,
 		numbers:    map[int]bool{},
 	}
-	var seed [32]byte
-	a.random.fill(seed[:])
-	a.mask = secure.NewIDMask(seed)
+	a.ids.random = a.random
 	return a
+}
+
+func (a *Acceptor) bucket(index byte) []*peer {
+	if peers := a.buckets[index].Load(); peers != nil {
+		return *peers
+	}
+	return nil
 }
 
 // AddPeer admits a client and returns the relay's session with it, which lasts
@@ -115,18 +123,18 @@ func (a *Acceptor) AddPeer(c PeerConfig) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &peer{pairing: pairing, publicKey: c.PublicKey, number: c.Number, mask: a.mask, limiter: limiter{fullAt: always}}
+	p := &peer{pairing: pairing, publicKey: c.PublicKey, number: c.Number, ids: &a.ids, limiter: limiter{fullAt: always}}
 
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	bucket := &a.buckets[pairing.Bucket()]
-	if slices.ContainsFunc(*bucket, func(q *peer) bool { return q.publicKey == c.PublicKey }) {
+	bucket := a.bucket(pairing.Bucket())
+	if slices.ContainsFunc(bucket, func(q *peer) bool { return q.publicKey == c.PublicKey }) {
 		return nil, errors.New("two peers have the same public key: give each its own")
 	}
 	if a.numbers[c.Number] {
 		return nil, fmt.Errorf("peer number %d is already in use", c.Number)
 	}
-	*bucket = append(*bucket, p)
+	a.buckets[pairing.Bucket()].Store(new(append(slices.Clone(bucket), p)))
 	a.numbers[c.Number] = true
 	return newRelaySession(a, p, c.Sources), nil
 }
@@ -134,95 +142,58 @@ func (a *Acceptor) AddPeer(c PeerConfig) (*Session, error) {
 func (a *Acceptor) remove(p *peer) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	bucket := &a.buckets[p.pairing.Bucket()]
-	*bucket = slices.DeleteFunc(*bucket, func(q *peer) bool { return q == p })
+	index := p.pairing.Bucket()
+	a.buckets[index].Store(new(slices.DeleteFunc(slices.Clone(a.bucket(index)), func(q *peer) bool { return q == p })))
 	delete(a.numbers, p.number)
 	p.retire()
 }
 
-// Route returns the PeerConfig.Number that a sealed datagram claims, which may
-// be anything below MaxPeers if it is forged. It fails for datagrams of other
-// types. It takes no lock.
+// Route returns the PeerConfig.Number that a sealed datagram claims, or MaxPeers
+// if no client has its key id. It fails for datagrams of other types. It takes
+// no lock.
 func (a *Acceptor) Route(datagram []byte) (int, bool) {
 	kind, id := secure.Peek(datagram)
 	if kind != secure.TypeData && kind != secure.TypeControl {
 		return 0, false
 	}
-	return int(a.mask.Reveal(id) >> slotBits), true
+	return a.ids.owner(id), true
 }
 
-// An Initiation is a fresh initiation from a known client.
-type Initiation struct {
-	// From is where it came from, and where the answer goes.
-	From Path
-	// Number is the client's, from its PeerConfig.
-	Number int
-
-	peer     *peer
-	datagram []byte
-}
-
-// Screen returns nil for all but a fresh initiation from a known client within
-// its rate. It is cheap enough for the data path: it does no Diffie-Hellman, and
-// allocates only to copy a datagram that passes.
-func (a *Acceptor) Screen(now time.Duration, datagram []byte, from Path) *Initiation {
-	bucket, ok := a.identity.BucketOf(datagram)
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if !ok {
-		a.stats.Malformed++
-		return nil
-	}
-	for _, p := range a.buckets[bucket] {
-		stamp, ok := a.stamps.Read(p.pairing, datagram)
-		switch {
-		case !ok:
-			continue
-		case !p.history.Admit(stamp):
-			a.stats.Replayed++
-		case !p.limiter.allow(now):
-			a.stats.Limited++
-		default:
-			a.stats.Admitted++
-			return &Initiation{From: from.unmapped(), Number: p.number, peer: p, datagram: bytes.Clone(datagram)}
-		}
-		return nil
-	}
-	a.stats.Strangers++
-	return nil
-}
-
-// Answer does the costly part of a handshake and returns the datagram to send
-// to k.From, or nil. With a *Refusal there is both a datagram and an error.
-func (a *Acceptor) Answer(now time.Duration, k *Initiation) ([]byte, error) {
-	responder, payload, err := k.peer.pairing.Accept(a.random, k.datagram)
+// Answer does the costly part of a handshake, for an identified initiation, and
+// returns the datagram to send to in.From, or nil. With a *Refusal there is both
+// a datagram and an error.
+func (a *Acceptor) Answer(now time.Duration, in *Initiation) ([]byte, error) {
+	responder, payload, err := in.peer.pairing.Accept(a.random, in.datagram)
 	if err != nil {
 		return nil, err
 	}
 	h, refusal := a.consider(payload)
+	if refusal == nil && h.lane == LaneTunnel {
+		refusal = in.peer.refuseDisplaced(now, in.stamp.Run)
+	}
 	if refusal != nil {
 		datagram, _, err := responder.Respond(refusal.encode())
 		if err != nil {
 			return nil, err
 		}
-		a.count(&a.stats.Refused)
+		a.stats.refused.Add(1)
 		return datagram, refusal
 	}
 
-	o := &offer{hello: h, path: k.From, made: now, association: a.random.name()}
-	_, o.clientID = secure.Peek(k.datagram)
+	o := &offer{hello: h, stamp: in.stamp, path: in.From, made: now, association: a.random.name()}
+	_, o.clientID = secure.Peek(in.datagram)
 	if h.ciphers&a.ciphers&(1<<secure.AES256GCM) != 0 {
 		o.cipher = secure.AES256GCM
 	}
-	if !k.peer.reserve(now, o) {
-		return nil, errors.New("the client has been removed, or has too many handshakes under way")
+	if !in.peer.reserve(now, o) {
+		return nil, errors.New("the client has been removed, or the relay has too many handshakes under way")
 	}
 	datagram, secrets, err := responder.Respond(welcome{association: o.association, keyID: o.id, cipher: o.cipher}.encode())
 	if err != nil {
 		return nil, err
 	}
-	k.peer.complete(o, secrets)
-	a.count(&a.stats.Welcomed)
+	in.peer.complete(o, secrets)
+	a.stats.welcomed.Add(1)
 	return datagram, nil
 }
 
@@ -232,8 +203,11 @@ func (a *Acceptor) consider(payload []byte) (hello, *Refusal) {
 	if refusal != nil {
 		return hello{}, refusal
 	}
-	if h.lane >= lanes || (h.lane != LaneTunnel && a.newService == nil) {
+	if h.lane >= lanes {
 		return hello{}, refuse(RefusedFeature, "it does not offer that service: upgrade the relay")
+	}
+	if h.lane != LaneTunnel && a.newService == nil {
+		return hello{}, refuse(RefusedFeature, "its recording service is off: set `recordings = true` under [relay] in the relay's file, and restart it")
 	}
 	h.settings.Rules = a.rules
 	if err := h.validate(a.lab); err != nil {
@@ -242,15 +216,11 @@ func (a *Acceptor) consider(payload []byte) (hello, *Refusal) {
 	return h, nil
 }
 
-func (a *Acceptor) count(counter *uint64) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	*counter++
-}
-
 // Stats returns a snapshot.
 func (a *Acceptor) Stats() AcceptorStats {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.stats
+	s := &a.stats
+	return AcceptorStats{
+		Malformed: s.malformed.Load(), Strangers: s.strangers.Load(), Replayed: s.replayed.Load(), Limited: s.limited.Load(),
+		Admitted: s.admitted.Load(), Welcomed: s.welcomed.Load(), Refused: s.refused.Load(),
+	}
 }

@@ -18,7 +18,8 @@ func (s *Session) expireKeys(now time.Duration) {
 	}
 	s.keys.expire(now)
 	if s.keys.newest() == nil {
-		s.endAssociation(now, EventExpired)
+		s.emit(Event{Kind: EventExpired})
+		s.endAssociation(now)
 	} else if s.relay != nil {
 		s.relay.peer.publish(now, s.lane, s.association, &s.keys)
 	}
@@ -26,10 +27,9 @@ func (s *Session) expireKeys(now time.Duration) {
 
 // endAssociation drops the keys and the transport. A client starts a new
 // association at once; a relay's client does when it gets no more answers.
-func (s *Session) endAssociation(now time.Duration, why EventKind) {
+func (s *Session) endAssociation(now time.Duration) {
 	s.keys = keyring{}
 	s.closeConn()
-	s.emit(Event{Kind: why})
 	s.stats.State = Disconnected
 	if s.client != nil {
 		s.startOver(now)

@@ -43,6 +43,7 @@ type client struct {
 	hello     hello
 	stamp     secure.Stamp
 	endpoints []netip.AddrPort
+	probation probation
 	dialer
 	liveness
 }
@@ -144,6 +145,9 @@ func (s *Session) pollClient(now time.Duration, buf []byte) (int, Path) {
 			c.awaitAnswer(now)
 		}
 	}
+	if n == 0 {
+		n = c.probation.poll(buf) // after the ping under the old keys, which should win
+	}
 	if n > 0 {
 		c.lastSent = now
 	}
@@ -165,7 +169,7 @@ func (s *Session) startOver(now time.Duration) {
 	s.reopenConn(now)
 	s.stats.State = Connecting
 	// Their hellos ask to continue the association that has just ended.
-	s.client.attempts = nil
+	s.client.attempts, s.client.probation = nil, probation{}
 	s.client.redial(now)
 }
 
@@ -194,26 +198,43 @@ func (s *Session) receiveResponse(now time.Duration, id secure.KeyID, datagram [
 		w, err = parseWelcome(payload, c.hello.ciphers)
 	}
 	if err != nil {
-		s.refused(a.to, err)
+		s.refused(now, a.to, err)
 	} else if !s.prefersToWait(now, a, w) {
-		s.establish(now, a, w, secrets)
+		s.welcomed(now, a, w, secrets)
 	}
 	return true
 }
 
-func (s *Session) refused(by netip.AddrPort, err error) {
+func (s *Session) refused(now time.Duration, by netip.AddrPort, err error) {
 	if s.stats.Refused == nil || s.stats.Refused.Error() != err.Error() {
 		s.emit(Event{Kind: EventRefused, Endpoint: by, Err: err})
 	}
 	s.stats.Refused = err
+	// Keys that draw no answer are of no more use once another machine has the tunnel.
+	if r, ok := errors.AsType[*Refusal](err); ok && r.Code == RefusedKeyInUse && s.association != 0 && now >= s.client.suspectAt() {
+		s.endAssociation(now)
+	}
 	s.client.stopWaiting()
+}
+
+func (s *Session) welcomed(now time.Duration, a attempt, w welcome, secrets *secure.Secrets) {
+	c := s.client
+	// Age counts from the initiation, so the keys expire here before they do at the relay.
+	expires := a.sent + c.hello.rekeyInterval + rekeyGrace
+	k := &key{Keys: secure.NewKeys(secrets, w.cipher, w.keyID), id: a.id, cipher: w.cipher, expires: expires}
+	c.roundTrip = now - a.sent
+	if s.association != 0 && w.association != s.association && a.to == s.path.Remote {
+		c.startProbation(now, w.association, k)
+	} else {
+		s.establish(now, Path{Remote: a.to}, w.association, k)
+	}
 }
 
 // establish takes a handshake's keys into use. The transport lives on if the
 // relay still has its half, and starts afresh if not.
-func (s *Session) establish(now time.Duration, a attempt, w welcome, secrets *secure.Secrets) {
-	c, path := s.client, Path{Remote: a.to}
-	if w.association == s.association {
+func (s *Session) establish(now time.Duration, path Path, association uint64, k *key) {
+	c := s.client
+	if association == s.association {
 		s.moveTo(now, path)
 	} else {
 		s.path, s.keys = path, keyring{}
@@ -222,16 +243,13 @@ func (s *Session) establish(now time.Duration, a attempt, w welcome, secrets *se
 		} else if s.overhead != path.overhead() {
 			s.resetPath(now)
 		}
-		s.association, s.stats.State = w.association, Connected
+		s.association, s.stats.State = association, Connected
 		s.stats.Associations++
 		s.emit(Event{Kind: EventConnected})
 	}
-	// Age counts from the initiation, so the keys expire here before they do at the relay.
-	expires := a.sent + c.hello.rekeyInterval + rekeyGrace
-	s.install(now, &key{Keys: secure.NewKeys(secrets, w.cipher, w.keyID), id: a.id, cipher: w.cipher, expires: expires})
+	s.install(now, k)
 	s.stats.Refused = nil
-	c.dialer = dialer{}
-	c.roundTrip = now - a.sent
+	c.dialer, c.probation = dialer{}, probation{}
 	s.heardRelay(now, true)
 	// The relay uses the keys only once it has seen them used.
 	c.pingAt = now

@@ -78,7 +78,7 @@ func TestScreeningDoesNotAllocate(t *testing.T) {
 }
 
 func BenchmarkScreen(b *testing.B) {
-	for _, peers := range []int{1, 1000} {
+	for _, peers := range []int{1, 1000, MaxPeers - 8} {
 		a, initiations := unwelcome(b, peers)
 		for _, name := range []string{"replay", "stranger"} {
 			b.Run(fmt.Sprintf("%s/peers=%d", name, peers), func(b *testing.B) {

@@ -171,7 +171,7 @@ func (s *Session) initiate(now time.Duration, buf []byte, to netip.AddrPort) (in
 
 func (s *Session) unusedKeyID() secure.KeyID {
 	for {
-		id := secure.KeyID(s.random.name() & uint64(secure.MaxKeyID))
+		id := s.random.keyID()
 		if s.keys.find(id) == nil && !slices.ContainsFunc(s.client.attempts, func(a attempt) bool { return a.id == id }) {
 			return id
 		}

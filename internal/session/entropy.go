@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"io"
 	"sync"
+
+	"sprouttunnel/internal/secure"
 )
 
 // entropy shares one source of randomness among goroutines.
@@ -32,6 +34,12 @@ func (e *entropy) fill(p []byte) {
 	if _, err := io.ReadFull(e.source, p); err != nil {
 		panic("session: no randomness: " + err.Error())
 	}
+}
+
+func (e *entropy) keyID() secure.KeyID {
+	var b [4]byte
+	e.fill(b[1:])
+	return secure.KeyID(binary.BigEndian.Uint32(b[:]))
 }
 
 // name draws an identifier, which is never zero.

@@ -137,8 +137,8 @@ func TestAdmittedHandshakesAlwaysFindASlot(t *testing.T) {
 	p := newWorld(t).relay().relay.peer
 	var admitted int
 	for now := time.Duration(0); now < 3*handshakeLifetime; now += 10 * ms {
-		if p.limiter.allow(now) {
-			if admitted++; !p.reserve(now, &offer{made: now}) || len(p.offers)+int(lanes)*(keySlots+1) > 1<<slotBits {
+		if p.limiter.allow(now, secure.Fresh) {
+			if admitted++; !p.reserve(now, &offer{made: now}) || (len(p.offers)+int(lanes)*(keySlots+1))*MaxPeers > int(secure.MaxKeyID)/5*4 {
 				t.Fatalf("no room at %v, with %d offers", now, len(p.offers))
 			}
 		}

@@ -45,6 +45,7 @@ const (
 	RefusedVersion RefusalCode = 1 + iota
 	RefusedSettings
 	RefusedFeature
+	RefusedKeyInUse
 )
 
 // A Refusal is a relay's authenticated "no".

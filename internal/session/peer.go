@@ -1,29 +1,38 @@
 package session
 
 import (
+	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"sprouttunnel/internal/secure"
 )
 
 const (
-	// slotBits of a relay's key id tell one client's keys apart.
-	slotBits = 8
 	// A client gets one handshake per handshakeSpacing, after a burst. Within one
-	// handshakeLifetime that is 192, so with the keys in use they fit the slots,
-	// and no handshake ever has to displace another.
+	// handshakeLifetime that is 192, which bounds its offers.
 	handshakeSpacing = 125 * time.Millisecond
 	handshakeBurst   = 32
+	// presenceTimeout is how long a machine counts as connected after it was last
+	// heard: an idle one's keepalive, and time for a slow radio.
+	presenceTimeout = DefaultKeepalive + 5*time.Second
+	// conflictMemory keeps a refusal on show until the refused machine's next try.
+	conflictMemory = 2 * slowestRetry
 )
 
 // A limiter is a token bucket, kept as the time at which it will be full.
 type limiter struct{ fullAt time.Duration }
 
-func (l *limiter) allow(now time.Duration) bool {
+// allow keeps half the burst for fresh initiations, so that replays cannot use it all.
+func (l *limiter) allow(now time.Duration, freshness secure.Freshness) bool {
+	burst := handshakeBurst * handshakeSpacing
+	if freshness != secure.Fresh {
+		burst /= 2
+	}
 	next := max(l.fullAt, now) + handshakeSpacing
-	if next > now+handshakeBurst*handshakeSpacing {
+	if next > now+burst {
 		return false
 	}
 	l.fullAt = next
@@ -34,6 +43,7 @@ func (l *limiter) allow(now time.Duration) bool {
 // confirm. It may stem from a replay, so until then it affects nothing.
 type offer struct {
 	hello        hello
+	stamp        secure.Stamp
 	path         Path
 	made         time.Duration
 	serial       uint64 // its place among the peer's offers
@@ -52,18 +62,51 @@ type peer struct {
 	pairing   *secure.Pairing
 	publicKey [32]byte
 	number    int
-	mask      *secure.IDMask
+	ids       *keyIDs
 
-	// The Acceptor's lock guards these.
-	history secure.History
-	limiter limiter
+	// address is where the tunnel's last handshake came from.
+	address atomic.Pointer[netip.Addr]
+	// heardAt is the time.Duration at which the tunnel last heard the client.
+	heardAt atomic.Int64
 
 	mu          sync.Mutex
+	history     secure.History
+	limiter     limiter
 	offers      []*offer // oldest first
 	association [lanes]uint64
 	inUse       [lanes][]secure.KeyID
-	slotsTried  uint64
+	offersMade  uint64
 	retired     bool
+	// run is the start of the client that has the tunnel.
+	run uint64
+	// conflict is the last refusal of a displaced run.
+	conflict   *Refusal
+	conflictAt time.Duration
+}
+
+// refuseDisplaced turns away a run that had the tunnel before the one that is
+// using it now. A client that restarts never returns to its old run, so there
+// are two machines with one key, and they would take the tunnel in turns.
+func (p *peer) refuseDisplaced(now time.Duration, run uint64) *Refusal {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	present := p.association[LaneTunnel] != 0 && now-time.Duration(p.heardAt.Load()) < presenceTimeout
+	if !present || run == p.run || !p.history.Confirmed(run) {
+		return nil
+	}
+	p.conflictAt, p.conflict = now, refuse(RefusedKeyInUse,
+		"another machine, at %v, is connected with the same key: give each its own file, from `sprouttunnel peer add NAME` on the relay", p.address.Load())
+	return p.conflict
+}
+
+// recentConflict returns the refusal of a second machine that is still trying, or nil.
+func (p *peer) recentConflict(now time.Duration) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.conflict == nil || now-p.conflictAt >= conflictMemory {
+		return nil
+	}
+	return p.conflict
 }
 
 // reserve gives o a key id, and the session's association if it asks for that.
@@ -77,17 +120,13 @@ func (p *peer) reserve(now time.Duration, o *offer) bool {
 	if current := p.association[o.hello.lane]; current != 0 && o.hello.association == current {
 		o.association = current
 	}
-	inUse := slices.Concat(p.inUse[:]...)
-	for range 1 << slotBits {
-		o.id = p.mask.Hide(secure.KeyID(p.number)<<slotBits | secure.KeyID(p.slotsTried%(1<<slotBits)))
-		p.slotsTried++
-		o.serial = p.slotsTried
-		if !slices.Contains(inUse, o.id) && p.indexOf(o.id) < 0 {
-			p.offers = append(p.offers, o)
-			return true
-		}
+	id, ok := p.ids.claim(p.number)
+	if ok {
+		p.offersMade++
+		o.id, o.serial = id, p.offersMade
+		p.offers = append(p.offers, o)
 	}
-	return false
+	return ok
 }
 
 func (p *peer) complete(o *offer, secrets *secure.Secrets) {
@@ -101,7 +140,17 @@ func (p *peer) indexOf(id secure.KeyID) int {
 }
 
 func (p *peer) dropExpired(now time.Duration) {
-	p.offers = slices.DeleteFunc(p.offers, func(o *offer) bool { return now >= o.made+handshakeLifetime })
+	p.dropOffers(func(o *offer) bool { return now >= o.made+handshakeLifetime })
+}
+
+func (p *peer) dropOffers(drop func(*offer) bool) {
+	p.offers = slices.DeleteFunc(p.offers, func(o *offer) bool {
+		if !drop(o) {
+			return false
+		}
+		p.ids.release(o.id)
+		return true
+	})
 }
 
 // findOffer returns the open offer with that id, with its key made, or nil.
@@ -122,13 +171,27 @@ func (p *peer) findOffer(now time.Duration, id secure.KeyID) *offer {
 }
 
 // take closes a confirmed offer, and its lane's earlier ones: a datagram held back
-// from an earlier handshake must not bring its keys back over later ones.
-func (p *peer) take(o *offer) {
+// from an earlier handshake must not bring its keys back over later ones. It
+// fails if the offer has expired since it was found.
+func (p *peer) take(o *offer) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	lane := o.hello.lane
-	p.offers = slices.DeleteFunc(p.offers, func(q *offer) bool { return q.hello.lane == lane && q.serial <= o.serial })
-	p.inUse[lane] = append(p.inUse[lane], o.id)
+	i, lane := slices.Index(p.offers, o), o.hello.lane
+	if i < 0 {
+		return false
+	}
+	p.offers, p.inUse[lane] = slices.Delete(p.offers, i, i+1), append(p.inUse[lane], o.id)
+	p.dropOffers(func(q *offer) bool { return q.hello.lane == lane && q.serial < o.serial })
+	p.history.Confirm(o.stamp)
+	return true
+}
+
+// connected notes the handshake whose keys the tunnel now uses.
+func (p *peer) connected(o *offer) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.run = o.stamp.Run
+	p.address.Store(new(o.path.Remote.Addr()))
 }
 
 // publish tells the Acceptor what the session now has.
@@ -136,14 +199,22 @@ func (p *peer) publish(now time.Duration, lane Lane, association uint64, ring *k
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.dropExpired(now)
-	p.association[lane], p.inUse[lane] = association, p.inUse[lane][:0]
-	for _, k := range ring.keys {
-		p.inUse[lane] = append(p.inUse[lane], k.id)
-	}
+	p.association[lane] = association
+	p.inUse[lane] = slices.DeleteFunc(p.inUse[lane], func(id secure.KeyID) bool {
+		if ring.find(id) != nil {
+			return false
+		}
+		p.ids.release(id)
+		return true
+	})
 }
 
 func (p *peer) retire() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.retired, p.offers = true, nil
+	p.dropOffers(func(*offer) bool { return true })
+	for _, id := range slices.Concat(p.inUse[:]...) {
+		p.ids.release(id)
+	}
+	p.retired, p.inUse = true, [lanes][]secure.KeyID{}
 }

@@ -29,6 +29,9 @@ func (l nonceLedger) note(w *world, f *flight) {
 		sender = w.relay().Session
 	}
 	use := nonceUse{sender.keys.newest().Keys, [4]byte(f.bytes[4:])}
+	if c := sender.client; c != nil && c.probation.key != nil && !c.probation.pingDue && !l[nonceUse{key: c.probation.key.Keys}] {
+		use.key = c.probation.key.Keys // its one ping has just left
+	}
 	if l[use] {
 		w.t.Fatalf("counter %x was used twice", use.counter)
 	}

@@ -87,7 +87,9 @@ func (s *Session) hold(now time.Duration, packet []byte) {
 // which also proves the address to which that was sent.
 func (s *Session) confirm(now time.Duration, o *offer, from Path) bool {
 	r := s.relay
-	r.peer.take(o)
+	if !r.peer.take(o) {
+		return false
+	}
 	defer func() { r.peer.publish(now, s.lane, s.association, &s.keys) }()
 	switch {
 	case !o.continues():
@@ -101,6 +103,9 @@ func (s *Session) confirm(now time.Duration, o *offer, from Path) bool {
 		s.moveTo(now, from)
 	}
 	s.install(now, o.key)
+	if s.lane == LaneTunnel {
+		r.peer.connected(o)
+	}
 	return true
 }
 

@@ -26,6 +26,19 @@ func (b sameByte) Read(p []byte) (int, error) {
 	return copy(p, bytes.Repeat([]byte{byte(b)}, len(p))), nil
 }
 
+// withKeyID is randomness in which the one draw of three bytes is a given key id.
+type withKeyID struct {
+	sameByte
+	id []byte
+}
+
+func (r withKeyID) Read(p []byte) (int, error) {
+	if len(p) == len(r.id) {
+		return copy(p, r.id), nil
+	}
+	return r.sameByte.Read(p)
+}
+
 // releasedEnds returns ends that will agree on the recorded keys.
 func releasedEnds(t *testing.T, cipher secure.Cipher) *world {
 	w := newWorld(t)
@@ -34,7 +47,8 @@ func releasedEnds(t *testing.T, cipher secure.Cipher) *world {
 	w.config.PresharedKey, w.peer.PresharedKey = [32]byte{7}, [32]byte{7}
 	w.peer.Sources = append(w.peer.Sources, netip.PrefixFrom(innerAddr6, 128))
 	w.startClient()
-	a := NewAcceptor(AcceptorConfig{PrivateKey: relayKey, Random: sameByte(0x42)})
+	ping := readConversation(t, cipher)[2].bytes
+	a := NewAcceptor(AcceptorConfig{PrivateKey: relayKey, Random: withKeyID{0x42, ping[1:4]}})
 	s, err := a.AddPeer(w.peer)
 	w.must(err)
 	w.relays[relayAddr] = &host{Session: s, acceptor: a}

@@ -32,6 +32,9 @@ type candidate struct {
 // heardClient notes an authentic datagram. Only the newest so far says where
 // the client is; a straggler says where it was.
 func (s *Session) heardClient(now time.Duration, from Path, size int, newest bool) {
+	if s.lane == LaneTunnel {
+		s.relay.peer.heardAt.Store(int64(now))
+	}
 	c := &s.relay.candidate
 	if from == s.path {
 		if newest {

@@ -179,6 +179,8 @@ func (s *Session) receiveSealed(now time.Duration, datagram []byte, from Path, d
 		if offer = s.relay.peer.findOffer(now, id); offer != nil {
 			key = offer.key
 		}
+	} else if key == nil {
+		owner, key = s, s.client.probation.find(now, id)
 	}
 	if key == nil {
 		s.stats.Drops.UnknownKey++
@@ -195,6 +197,9 @@ func (s *Session) receiveSealed(now time.Duration, datagram []byte, from Path, d
 			return false
 		}
 	}
+	if s.client != nil && s.client.probation.key != nil {
+		s.endProbation(now, key)
+	}
 	if !owner.horizon.admit(now, key.serial<<32|uint64(secure.Counter(datagram))) {
 		s.stats.Drops.Replayed++
 		return false
@@ -209,15 +214,20 @@ func (s *Session) receiveSealed(now time.Duration, datagram []byte, from Path, d
 	if kind == secure.TypeControl {
 		owner.receiveControl(now, plaintext, from)
 	} else if len(plaintext) > 0 {
-		err := owner.conn.Receive(now, plaintext, deliver)
-		if err != nil && owner.tunnel == nil { // a tunnel's transport counts its own
-			s.stats.Drops.Malformed++
-		}
-		if owner.tunnel != nil && owner.tunnel.Desynchronized() {
-			owner.endAssociation(now, EventDesynchronized)
-		}
+		s.receiveData(now, owner, plaintext, deliver)
 	}
 	return true
+}
+
+func (s *Session) receiveData(now time.Duration, owner *Session, plaintext []byte, deliver func([]byte)) {
+	err := owner.conn.Receive(now, plaintext, deliver)
+	if err != nil && owner.tunnel == nil { // a tunnel's transport counts its own
+		s.stats.Drops.Malformed++
+	}
+	if owner.tunnel != nil && owner.tunnel.Desynchronized() {
+		owner.emit(Event{Kind: EventDesynchronized})
+		owner.endAssociation(now)
+	}
 }
 
 // findKey returns the key with that id, if any, and the lane that has it.
@@ -277,6 +287,6 @@ func (s *Session) Close() {
 	if s.relay != nil {
 		s.relay.acceptor.remove(s.relay.peer)
 	} else {
-		s.client.attempts = nil
+		s.client.attempts, s.client.probation = nil, probation{}
 	}
 }

@@ -39,6 +39,7 @@ type Stats struct {
 	Settings congestion.Settings
 	Cipher   string
 	// Refused is why the relay last turned this client away, until it connects.
+	// At a relay it is set while a second machine tries to use the client's key.
 	Refused error
 	// LastHandshake and LastHeard mean nothing while Handshakes is zero.
 	LastHandshake, LastHeard        time.Duration
@@ -88,6 +89,9 @@ func sumDrops(a, b transport.Drops) transport.Drops {
 func (s *Session) Stats(now time.Duration) Stats {
 	stats := s.stats
 	stats.Endpoint = s.path.Remote
+	if s.relay != nil {
+		stats.Refused = s.relay.peer.recentConflict(now)
+	}
 	if s.tunnel != nil {
 		stats.Transport = s.tunnel.Stats(now)
 		stats.Transport.Drops = sumDrops(stats.Transport.Drops, s.stats.Transport.Drops)
