@@ -26,13 +26,14 @@ var errPeerName = errors.New("a peer's name has up to 40 letters, digits and _ .
 func readRelay(top table, c *Config) *Relay {
 	t := top.table("relay", relaySection)
 	relay := &Relay{
-		ListenPort:     t.port("listen_port", DefaultPort),
-		Endpoints:      list(t, "endpoints", ParseEndpoint),
-		NAT:            t.boolean("nat", true),
-		DNS:            t.boolean("dns", true),
-		IsolateClients: t.boolean("isolate_clients", true),
-		BlockLinkLocal: t.boolean("block_link_local", true),
-		Peers:          readPeers(top),
+		ListenPort:       t.port("listen_port", DefaultPort),
+		Endpoints:        list(t, "endpoints", ParseEndpoint),
+		NAT:              t.boolean("nat", true),
+		DNS:              t.boolean("dns", true),
+		IsolateClients:   t.boolean("isolate_clients", true),
+		BlockLinkLocal:   t.boolean("block_link_local", true),
+		RefuseRecordings: !t.boolean("recordings", true),
+		Peers:            readPeers(top),
 	}
 	// Comparing settings that are themselves wrong would only add noise.
 	if r := top.reader; len(r.problems) == 0 {

@@ -18,7 +18,7 @@ var (
 		"remy_table", "metrics", "log_level", "offload", "relay", "peers", "client",
 	}}
 	relaySection = section{"under [relay], in a relay's file", []string{
-		"listen_port", "endpoints", "nat", "dns", "isolate_clients", "block_link_local",
+		"listen_port", "endpoints", "nat", "dns", "isolate_clients", "block_link_local", "recordings",
 	}}
 	peerSection = section{"under [peers.NAME], in a relay's file", []string{
 		"public_key", "preshared_key", "addresses",

@@ -47,12 +47,13 @@ type request struct {
 }
 
 func newRelay(lg *loopGroup, c *config.Config, rules *remy.Table) (*relay, error) {
+	accepting := session.AcceptorConfig{PrivateKey: c.PrivateKey, Budget: fairq.NewBudget(queueBudget), Rules: rules}
+	if !c.Relay.RefuseRecordings {
+		accepting.NewService = saturator.NewRelay
+	}
 	r := &relay{
-		loopGroup: lg, initiations: make(chan request, initiationBacklog), unidentified: make(chan request, initiationBacklog),
-		acceptor: session.NewAcceptor(session.AcceptorConfig{
-			PrivateKey: c.PrivateKey, Budget: fairq.NewBudget(queueBudget), Rules: rules,
-			NewService: saturator.NewRelay,
-		}),
+		loopGroup: lg, acceptor: session.NewAcceptor(accepting),
+		initiations: make(chan request, initiationBacklog), unidentified: make(chan request, initiationBacklog),
 	}
 	r.peerTable.Store(new(peerTable))
 	if _, err := r.setPeers(c.Relay.Peers); err != nil {

@@ -54,6 +54,7 @@ func needRestart(old, next *config.Config) (keys []string) {
 		fixed("dns", a.DNS == b.DNS)
 		fixed("isolate_clients", a.IsolateClients == b.IsolateClients)
 		fixed("block_link_local", a.BlockLinkLocal == b.BlockLinkLocal)
+		fixed("recordings", a.RefuseRecordings == b.RefuseRecordings)
 	}
 	if a, b := old.Client, next.Client; a != nil {
 		fixed("routes", slices.Equal(a.Routes, b.Routes))
