@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sprouttunnel/config"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/transport"
 	"sprouttunnel/internal/udp"
@@ -38,14 +39,18 @@ type member struct {
 	packet  []byte
 }
 
-func newCrowd(t testing.TB, clients int) (*crowd, []identity) {
+func newCrowd(t testing.TB, clients int, options ...func(*config.Relay)) (*crowd, []identity) {
+	settings := relayConfig()
+	for _, option := range options {
+		option(settings.Relay)
+	}
 	ids := make([]identity, clients)
 	for i := range ids {
 		ids[i] = newIdentity(i + 1)
 	}
 	loops := runtime.GOMAXPROCS(0)
 	c := &crowd{
-		relay: startRelayOn(t, relayConfig(), loops, nil), echoed: make([]atomic.Int64, loops),
+		relay: startRelayOn(t, settings, loops, nil), echoed: make([]atomic.Int64, loops),
 		reader: udp.NewReader(), writer: udp.NewWriter(),
 	}
 	c.deliver = func([]byte) { c.returned++ }

@@ -56,6 +56,9 @@ func (p *peer) status() status.Peer {
 		Send: direction(link.Send, stats.SentBytes), Receive: direction(link.Receive, stats.ReceivedBytes),
 		Drops: peerDrops(stats), Flows: make([]status.Flow, 0, len(flows)),
 	}
+	if stats.Refused != nil {
+		s.Refusal = stats.Refused.Error()
+	}
 	if stats.Endpoint.IsValid() {
 		s.Endpoint = stats.Endpoint.String()
 	}

@@ -74,6 +74,7 @@ func checks() []check {
 		{name: "forwarding", role: config.RoleRelay, needsConfig: true, run: (*exam).checkForwarding},
 		{name: "firewalls", needsConfig: true, needsPrivilege: true, run: (*exam).checkFirewalls},
 		{name: "subnets", needsConfig: true, run: (*exam).checkSubnets},
+		{name: "peers", role: config.RoleRelay, needsConfig: true, run: (*exam).checkPeers},
 		{name: "relay", role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkRelay},
 		{name: "DNS", needsConfig: true, needsPrivilege: true, run: (*exam).checkDNS},
 	}

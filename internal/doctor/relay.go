@@ -48,6 +48,9 @@ func (e *exam) checkRelay(ctx context.Context) []finding {
 		return fail("the relay answers but will not connect: "+err.Error(), "make "+e.config.Path+" agree with the relay's file, or get a new one with `sprouttunnel peer add`")
 	}
 	e.relayAnswers = true
+	if running && peer.State != status.StateConnected && peer.Refusal != "" {
+		return fail(peer.Refusal, "after mending that, run systemctl restart sprouttunnel")
+	}
 	if running && peer.State != status.StateConnected {
 		return []finding{{warning, fmt.Sprintf("%s answers, but the daemon is not connected yet", answered), "if that lasts, its settings may be older than the file: systemctl restart sprouttunnel"}}
 	}
@@ -55,6 +58,20 @@ func (e *exam) checkRelay(ctx context.Context) []finding {
 		return ok("connected to %s", peer.Endpoint)
 	}
 	return ok("%s answers a handshake", answered)
+}
+
+// checkPeers reports the keys that a relay sees on two machines.
+func (e *exam) checkPeers(context.Context) (list []finding) {
+	if e.daemon == nil {
+		return nil
+	}
+	for _, p := range e.daemon.Peers {
+		if p.Refusal != "" {
+			list = append(list, finding{warning, "two machines use the key of " + p.Name + ", and only the one at " + p.Endpoint + " is served",
+				"give the other its own file, from `sprouttunnel peer add NAME`"})
+		}
+	}
+	return list
 }
 
 func (e *exam) relayPeer() (peer status.Peer, running bool) {

@@ -60,6 +60,9 @@ type Peer struct {
 	Endpoint   string   `json:"endpoint,omitempty"`
 	Controller string   `json:"controller,omitempty"`
 	Profile    string   `json:"profile,omitempty"`
+	// Refusal is why the relay turns this client away. A relay sets it while it
+	// turns away a second machine with the peer's key.
+	Refusal string `json:"refusal,omitempty"`
 	// HandshakeAgeSeconds is nil until the first handshake.
 	HandshakeAgeSeconds *float64 `json:"handshake_age_seconds"`
 	RTTSeconds          float64  `json:"rtt_seconds"`

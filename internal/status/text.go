@@ -80,6 +80,7 @@ func (p page) peer(peer Peer, h *history) {
 	p.row(fmt.Sprintf("%s: %s", cmp.Or(peer.Name, "peer"), peer.State))
 	p.field("addresses", strings.Join(peer.Addresses, ", "))
 	p.field("endpoint", peer.Endpoint)
+	p.field("refusal", peer.Refusal)
 	if peer.HandshakeAgeSeconds == nil {
 		p.field("last handshake", "never")
 		p.field("drops", drops(peer.Drops))
