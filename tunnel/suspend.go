@@ -24,7 +24,7 @@ func watchSuspend() (*suspendWatch, error) {
 	if err != nil {
 		return nil, fmt.Errorf("watch for suspend: %w", err)
 	}
-	never := unix.ItimerSpec{Value: unix.NsecToTimespec(math.MaxInt64)}
+	never := unix.ItimerSpec{Value: unix.Timespec{Sec: math.MaxInt}} // time_t is as wide as int
 	if err := unix.TimerfdSettime(fd, unix.TFD_TIMER_ABSTIME|unix.TFD_TIMER_CANCEL_ON_SET, &never, nil); err != nil {
 		_ = unix.Close(fd)
 		return nil, fmt.Errorf("watch for suspend: %w", err)

@@ -24,7 +24,7 @@ const (
 type candidate struct {
 	path      Path
 	token     [tokenSize]byte
-	allowance int
+	allowance int64
 	due       bool
 	quietTill time.Duration
 }
@@ -49,7 +49,7 @@ func (s *Session) heardClient(now time.Duration, from Path, size int, newest boo
 		*c = candidate{path: from, quietTill: now}
 		s.random.fill(c.token[:])
 	}
-	c.allowance += amplification * size
+	c.allowance += amplification * int64(size)
 	c.due = c.due || (newest && now >= c.quietTill)
 }
 

@@ -27,6 +27,12 @@ func (c *control) bytes() []byte {
 	return unsafe.Slice((*byte)(unsafe.Pointer(c)), unsafe.Sizeof(*c))
 }
 
+// unixNanos reads the seconds as unsigned, since on a 32-bit machine they
+// turn negative in 2038.
+func unixNanos(t unix.Timespec) int64 {
+	return int64(uint(t.Sec))*1e9 + int64(uint(t.Nsec))
+}
+
 // transfer makes one recvmmsg or sendmmsg call. The socket never blocks, so
 // the scheduler need not hear of it.
 func transfer(call uintptr, fd int, messages []message) (int, unix.Errno) {

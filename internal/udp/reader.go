@@ -95,7 +95,7 @@ func (s *Socket) parseControl(b []byte, d *Datagram) (segment int) {
 		}
 		switch {
 		case is(unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, int(unsafe.Sizeof(unix.Timespec{}))):
-			d.Arrived = (*unix.Timespec)(unsafe.Pointer(&data[0])).Nano()
+			d.Arrived = unixNanos(*(*unix.Timespec)(unsafe.Pointer(&data[0])))
 		case is(unix.SOL_SOCKET, unix.SO_RXQ_OVFL, 4):
 			s.overflows = binary.NativeEndian.Uint32(data)
 		case is(unix.IPPROTO_UDP, unix.UDP_GRO, 4):
