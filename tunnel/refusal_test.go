@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
+	"time"
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/saturator"
@@ -63,4 +64,19 @@ func TestClientsOfACrowdedRelayConnect(t *testing.T) {
 		t.Fatal(err)
 	}
 	c.admit(t, ids[:20])
+}
+
+func TestOnlyFrequentReconnectionsAreChurn(t *testing.T) {
+	for gap, want := range map[time.Duration]int{time.Second: 3, 20 * time.Second: 0} {
+		var c churn
+		warnings := 0
+		for now := time.Duration(0); now < 3*churnPeriod; now += gap {
+			if c.add(now) {
+				warnings++
+			}
+		}
+		if warnings != want {
+			t.Errorf("%v apart: %d warnings, want %d", gap, warnings, want)
+		}
+	}
 }

@@ -32,6 +32,7 @@ type endpointSelector struct {
 	inUse netip.AddrPort
 	// unanswered is set once the log has said that the relay does not answer.
 	unanswered bool
+	churn      churn
 
 	results      chan lookupResult
 	cancelLookup context.CancelFunc
@@ -83,6 +84,10 @@ func (es *endpointSelector) handle(ctx context.Context, e event) {
 	switch e.Kind {
 	case session.EventConnected:
 		es.note(zap.InfoLevel, "connected", endpoint)
+		if es.churn.add(clockNow()) {
+			es.log.Warn("the relay keeps dropping the session; another machine may be using the same key",
+				zap.String("fix", "give each machine its own file, from `sprouttunnel peer add NAME` on the relay"))
+		}
 		es.settleOn(e.Endpoint)
 	case session.EventRoamed:
 		es.note(zap.InfoLevel, "moved to another of the relay's addresses", endpoint)
