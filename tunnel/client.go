@@ -3,6 +3,7 @@ package tunnel
 import (
 	"context"
 	"errors"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -13,6 +14,7 @@ import (
 	"sprouttunnel/config"
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/congestion/remy"
+	"sprouttunnel/internal/dnsproxy"
 	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/locate"
 	"sprouttunnel/internal/packet"
@@ -30,6 +32,7 @@ type client struct {
 	sources    []netip.Prefix
 	killSwitch bool
 	host       atomic.Pointer[hostnet.Client]
+	proxy      atomic.Pointer[dnsproxy.Proxy]
 
 	// surroundings are set before start.
 	surroundings
@@ -101,6 +104,7 @@ func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
 	host, err := hostnet.StartClient(hostnet.ClientOptions{
 		Interface: c.Interface, Addresses: c.Addresses, Log: cl.log,
 		Routes: c.Client.Routes, DNS: c.Client.DNS, DNSMode: hostnet.DNSMode(c.Client.DNSMode), KillSwitch: c.Client.KillSwitch,
+		StartForwarder: cl.startForwarder,
 	})
 	if err != nil {
 		return nil, errors.Join(err, suspend.close())
@@ -117,6 +121,17 @@ func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
 		},
 	}
 	return func() error { return errors.Join(host.Close(), suspend.close()) }, nil
+}
+
+// startForwarder answers on the loopback addresses, for any source: a redirected
+// query keeps the one that it had.
+func (cl *client) startForwarder(split *hostnet.SplitDNS) (hostnet.Forwarder, error) {
+	proxy, err := dnsproxy.Listen(dnsproxy.Options{
+		Addresses: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/0"), netip.MustParsePrefix("::1/0")},
+		Upstreams: split.TunnelServers, Preferred: split.ServersFor, Control: split.Control,
+	})
+	cl.proxy.Store(proxy)
+	return proxy, err
 }
 
 func (cl *client) start(ctx context.Context, g *errgroup.Group) {
@@ -172,6 +187,9 @@ func (cl *client) describe(s *status.Snapshot) {
 	s.Role, s.KillSwitch = status.RoleClient, cl.killSwitch
 	if host := cl.host.Load(); host != nil {
 		s.DNS, s.Degraded = string(host.DNSMode()), degraded(host.Faults())
+	}
+	if proxy := cl.proxy.Load(); proxy != nil {
+		maps.Copy(s.Drops, proxy.Drops())
 	}
 	s.Peers = []status.Peer{cl.relay.status()}
 }

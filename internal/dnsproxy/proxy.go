@@ -1,5 +1,6 @@
 // Package dnsproxy answers DNS on the relay's tunnel addresses by passing each
-// query to the relay's own resolver.
+// query to the relay's own resolver. A client runs one on its loopback
+// addresses, to keep search domains with their own servers.
 //
 // It serves only sources in the tunnel's subnets, keeps no cache and logs no
 // names. It listens on a high port, to which hostnet redirects port 53, so it
@@ -48,7 +49,11 @@ type Options struct {
 	Owner func(netip.Addr) netip.Addr
 	// Upstreams returns the servers to ask. The default is SystemUpstreams.
 	Upstreams func() []netip.AddrPort
-	Log       *zap.Logger
+	// Preferred returns servers to ask about a name before Upstreams.
+	Preferred func(name string) []netip.AddrPort
+	// Control prepares each socket to a server, as in net.Dialer.
+	Control func(network, address string, conn syscall.RawConn) error
+	Log     *zap.Logger
 }
 
 // A Proxy is a running forwarder.
@@ -79,6 +84,7 @@ func Listen(o Options) (*Proxy, error) {
 		connections: newQuota(maxConnections, maxConnectionsPerClient),
 		drops:       map[string]uint64{},
 	}
+	p.upstream.preferred, p.upstream.dialer.Control = o.Preferred, o.Control
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	var err error
 	for p.port = firstPort; p.port < firstPort+portsTried; p.port++ {

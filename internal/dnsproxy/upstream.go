@@ -32,8 +32,10 @@ const (
 
 // upstream is the relay's own resolver.
 type upstream struct {
-	list func() []netip.AddrPort
-	log  *zap.Logger
+	list      func() []netip.AddrPort
+	preferred func(name string) []netip.AddrPort
+	dialer    net.Dialer
+	log       *zap.Logger
 
 	mu             sync.Mutex
 	servers        []netip.AddrPort
@@ -91,6 +93,9 @@ func (u *upstream) ask(ctx context.Context, network string, q query) ([]byte, er
 	defer cancel()
 
 	unasked := u.inOrder()
+	if u.preferred != nil {
+		unasked = append(u.preferred(q.question.Name.String()), unasked...)
+	}
 	outcomes := make(chan outcome, len(unasked))
 	var fallback []byte
 	err := errors.New("no DNS server")
@@ -100,7 +105,7 @@ func (u *upstream) ask(ctx context.Context, network string, q query) ([]byte, er
 			server := unasked[0]
 			unasked, slow = unasked[1:], time.After(nextServerDelay)
 			exchanges.Go(func() {
-				reply, err := exchange(ctx, network, server, q)
+				reply, err := u.exchange(ctx, network, server, q)
 				outcomes <- outcome{server, reply, err}
 			})
 		}
@@ -135,7 +140,9 @@ func isFailure(reply []byte) bool {
 func (u *upstream) prefer(server netip.AddrPort) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	u.working = server
+	if slices.Contains(u.servers, server) {
+		u.working = server
+	}
 }
 
 func (u *upstream) warn(err error) {
@@ -149,10 +156,10 @@ func (u *upstream) warn(err error) {
 
 // exchange asks from a new port and under a new id, so that a forged reply is
 // hard to guess however the client chose its own.
-func exchange(ctx context.Context, network string, server netip.AddrPort, q query) ([]byte, error) {
+func (u *upstream) exchange(ctx context.Context, network string, server netip.AddrPort, q query) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, serverTimeout)
 	defer cancel()
-	conn, err := new(net.Dialer).DialContext(ctx, network, server.String())
+	conn, err := u.dialer.DialContext(ctx, network, server.String())
 	if err != nil {
 		return nil, err
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"reflect"
 	"slices"
 	"sync"
 
@@ -25,34 +26,43 @@ type ClientOptions struct {
 	DNSMode DNSMode
 	// KillSwitch blocks Routes outside the tunnel until Unblock.
 	KillSwitch bool
-	Log        *zap.Logger
+	// StartForwarder is called once a search domain needs its own servers.
+	StartForwarder func(*SplitDNS) (Forwarder, error)
+	Log            *zap.Logger
 }
 
 // A Client keeps the host's traffic going through the tunnel.
 type Client struct {
+	options ClientOptions
+	split   SplitDNS
 	log     *zap.Logger
 	watcher *watcher
 	changed chan struct{}
 	close   func() error
 
 	// Once started, these belong to the watcher's goroutine.
-	journal  *journal
-	rules    clientRules
-	firewall firewall
-	dns      *resolver
-	overlaps []Problem
+	journal   *journal
+	rules     clientRules
+	firewall  firewall
+	dns       *resolver
+	forwarder Forwarder
+	network   Network
+	overlaps  []Problem
+	// adapting is set for a pass in which what we want has changed.
+	adapting bool
 
 	mu       sync.Mutex
 	endpoint netip.Addr
 	path     string
-	network  string
-	dnsMode  DNSMode
+	// outline is the network as notePath last saw it.
+	outline string
+	dnsMode DNSMode
 }
 
 // StartClient sets the host up, taking over whatever a crashed client left. A
 // step that fails is no error: see Faults.
 func StartClient(o ClientOptions) (*Client, error) {
-	c := &Client{log: limited(o.Log), changed: make(chan struct{}, 1), firewall: firewall{role: roleClient}}
+	c := &Client{options: o, log: limited(o.Log), changed: make(chan struct{}, 1), firewall: firewall{role: roleClient}}
 	c.close = sync.OnceValue(c.undo)
 	d, err := openDevice(o.Interface, o.Addresses, c.log)
 	if err != nil {
@@ -61,15 +71,11 @@ func StartClient(o ClientOptions) (*Client, error) {
 	// The subnet's route goes in our table. In the main one it could catch the
 	// tunnel's own packets.
 	d.addressFlags = unix.IFA_F_NOPREFIXROUTE
-	o.DNS = slices.DeleteFunc(slices.Clone(o.DNS), func(server netip.Addr) bool {
-		_, usable := addressLike(d.addresses, server)
-		return !usable && anyContains(o.Addresses, server)
-	})
 	if c.journal, err = openJournal(roleClient); err != nil {
 		return nil, err
 	}
-	c.rules = clientRules{device: d, prefixes: tunnelPrefixes(o, d), dns: o.DNS, killSwitch: o.KillSwitch, ports: readServerPorts()}
-	c.dns = &resolver{mode: cmp.Or(o.DNSMode, DNSAuto), servers: o.DNS, device: d, journal: c.journal}
+	c.rules = clientRules{device: d, killSwitch: o.KillSwitch, ports: readServerPorts()}
+	c.dns = &resolver{mode: cmp.Or(o.DNSMode, DNSAuto), device: d, journal: c.journal}
 	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR |
 		unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_IPV4_RULE | 1<<(unix.RTNLGRP_IPV6_RULE-1)
 	c.watcher = newWatcher(groups, c.log)
@@ -77,10 +83,12 @@ func StartClient(o ClientOptions) (*Client, error) {
 		step{"network", c.survey},
 		step{"nftables table", c.ensureTable}, // Early, so that the kill switch covers the rest.
 		step{"reverse-path filter", c.journal.ensureSrcValidMark},
-		step{"interface", d.ensure},
-		step{"routes", func() (bool, error) { return ensureRoutes(tunnelRoutes(c.rules.prefixes, d)) }},
-		step{"routing rules", func() (bool, error) { return ensureRules(policyRules(c.rules.prefixes)) }},
-		step{"DNS", c.ensureDNS},
+		step{"interface", c.unlessAdapting(c.ensureInterface)},
+		// Rules come before routes, whose events make other VPNs look for a new way out.
+		step{"routing rules", c.unlessAdapting(func() (bool, error) { return ensureRules(c.rules.routingRules()) })},
+		step{"routes", c.unlessAdapting(func() (bool, error) { return ensureRoutes(tunnelRoutes(c.rules.prefixes, d)) })},
+		step{"DNS", c.unlessAdapting(c.ensureDNS)},
+		step{"DNS redirection", c.ensureRedirection},
 		step{"NetworkManager", c.ensureDesktopOnline},
 		step{"journal", c.journal.ensureSaved},
 	)
@@ -90,22 +98,41 @@ func StartClient(o ClientOptions) (*Client, error) {
 // Faults lists the steps that are failing now.
 func (c *Client) Faults() []Fault { return c.watcher.faults() }
 
-// survey reads the present network for the steps after it.
+// survey reads the present host for the steps after it.
 func (c *Client) survey() (bool, error) {
-	d := c.rules.device
-	network, err := ReadNetwork(d.name)
+	c.mu.Lock()
+	relay := c.endpoint
+	c.mu.Unlock()
+	d, captures := c.rules.device, c.rules.captures
+	addresses := d.addresses
+	network, err := c.rules.fitHost(c.options, relay)
+	c.adapting = !slices.Equal(addresses, d.addresses) || !reflect.DeepEqual(captures, c.rules.captures)
 	if err != nil {
 		return false, err
 	}
+	c.network = network
 	c.notePath(network)
 	if overlaps := network.Overlaps(d.addresses); !slices.Equal(overlaps, c.overlaps) {
 		c.overlaps = overlaps
 		warn(c.log, overlaps)
 	}
-	if c.rules.killSwitch {
-		c.rules.connected = network.connected()
+	if len(captures) == 0 && len(c.rules.captures) > 0 {
+		c.log.Info("another VPN takes all traffic, and runs inside the tunnel", zap.String("interface", c.rules.captures[0].overlay))
 	}
 	return false, nil
+}
+
+// unlessAdapting keeps a change of our own from being reported as a repair.
+func (c *Client) unlessAdapting(ensure func() (bool, error)) func() (bool, error) {
+	return func() (bool, error) {
+		changed, err := ensure()
+		return changed && !c.adapting, err
+	}
+}
+
+func (c *Client) ensureInterface() (changed bool, err error) {
+	defer dropMulticastRoute(c.rules.device)
+	return c.rules.device.ensure()
 }
 
 func (j *journal) ensureSrcValidMark() (changed bool, err error) {
@@ -117,24 +144,6 @@ func (j *journal) ensureSrcValidMark() (changed bool, err error) {
 }
 
 func (c *Client) ensureTable() (repaired bool, err error) { return c.firewall.ensure(c.rules.chains()) }
-
-func (c *Client) ensureDNS() (repaired bool, err error) {
-	if len(c.dns.servers) > 0 {
-		c.watcher.watchFile(resolvConfPath)
-		c.watcher.watchFile(resolvedDir + "/resolv.conf")
-	}
-	repaired, err = c.dns.ensure()
-	c.mu.Lock()
-	c.dnsMode = c.dns.active
-	c.mu.Unlock()
-	if redirect := c.dns.needsRedirect(); redirect != c.rules.redirectDNS {
-		c.rules.redirectDNS = redirect
-		if _, err := c.ensureTable(); err != nil {
-			return false, err
-		}
-	}
-	return repaired, err
-}
 
 func (c *Client) ensureDesktopOnline() (bool, error) {
 	if c.rules.killSwitch && (len(c.rules.dns) > 0 || slices.ContainsFunc(c.rules.prefixes, isDefault)) {
@@ -148,14 +157,14 @@ func (c *Client) ensureDesktopOnline() (bool, error) {
 func (c *Client) notePath(n Network) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	path, network := pathTo(c.endpoint), fmt.Sprint(n.Addresses, n.Routes)
-	if c.network != "" && (path != c.path || path == "" && network != c.network) {
+	path, outline := pathTo(c.endpoint), fmt.Sprint(n.Addresses, n.Routes)
+	if c.outline != "" && (path != c.path || path == "" && outline != c.outline) {
 		select {
 		case c.changed <- struct{}{}:
 		default:
 		}
 	}
-	c.path, c.network = path, network
+	c.path, c.outline = path, outline
 }
 
 // SetEndpoint names the relay address whose path PathChanged follows.
@@ -174,7 +183,7 @@ func (c *Client) PathChanged() <-chan struct{} { return c.changed }
 
 // Resolvers returns the network's own DNS servers, best first.
 func (c *Client) Resolvers() []netip.Addr {
-	return NetworkResolvers(c.rules.device.name, c.rules.device.addresses)
+	return NetworkResolvers(c.options.Interface, c.options.Addresses)
 }
 
 // DNSMode is the way in which DNS now goes through the tunnel, or "" if it does not.
@@ -193,9 +202,12 @@ func (c *Client) undo() error {
 	c.watcher.stop()
 	var tableErr error
 	if c.rules.killSwitch && c.firewall.installed != nil {
-		c.rules.redirectDNS = false
+		c.rules.redirection.off = true
 		_, tableErr = c.ensureTable()
 		c.log.Warn("the kill switch stays on; `sprouttunnel unblock` lifts it")
+	}
+	if c.forwarder != nil {
+		defer c.forwarder.Close()
 	}
 	c.dns.revertResolved()
 	return errors.Join(tableErr, undoClient(c.journal, c.rules.killSwitch), c.rules.device.clear())
@@ -205,6 +217,9 @@ func undoClient(j *journal, keepTable bool) error {
 	dnsErr := j.restoreDNS()
 	_, rulesErr := ensureRules(nil)
 	_, routesErr := ensureRoutes(nil)
+	if othersRouteByMark() {
+		j.Sysctls = slices.DeleteFunc(j.Sysctls, func(s sysctl) bool { return s.Name == srcValidMark })
+	}
 	var tableErr error
 	if !keepTable {
 		tableErr = (&firewall{role: roleClient}).remove()

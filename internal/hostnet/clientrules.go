@@ -5,27 +5,67 @@ import (
 	"slices"
 
 	"github.com/google/nftables"
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
-const (
-	killSwitchChain = "kill-switch"
-	dnsPort         = 53
-	dnsOverTLSPort  = 853
-)
+const killSwitchChain = "kill-switch"
 
-// clientRules is everything that decides the client's nftables table.
+// clientRules is everything that decides the client's routing rules and nftables table.
 type clientRules struct {
 	device *device
 	// prefixes go through the tunnel.
-	prefixes []netip.Prefix
-	dns      []netip.Addr
-	// redirectDNS sends queries for any other server to ours.
-	redirectDNS bool
+	prefixes    []netip.Prefix
+	dns         []netip.Addr
+	redirection dnsRedirection
 	killSwitch  bool
 	// connected networks pass the kill switch.
 	connected []Route
-	ports     serverPorts
+	// uplinks have a default route, and overlays belong to other VPNs.
+	uplinks, overlays []string
+	captures          []capture
+	ports             serverPorts
+}
+
+// fitHost derives the rules from the options and the present host. What it
+// cannot read stays as it was.
+func (r *clientRules) fitHost(o ClientOptions, relay netip.Addr) (Network, error) {
+	d := r.device
+	d.addresses = usableAddresses(d.name, o.Addresses)
+	o.DNS = slices.DeleteFunc(slices.Clone(o.DNS), func(server netip.Addr) bool {
+		_, usable := addressLike(d.addresses, server)
+		return !usable && anyContains(o.Addresses, server)
+	})
+	r.dns, r.prefixes = o.DNS, tunnelPrefixes(o, d)
+	network, err := ReadNetwork(d.name)
+	if err != nil {
+		return network, err
+	}
+	r.uplinks, r.connected = network.uplinks(), network.connected()
+	overlays, err := network.findOverlays(d.name, relay)
+	if err != nil {
+		return network, err
+	}
+	captures, err := findCaptures(overlays)
+	if err == nil {
+		r.overlays, r.captures = overlays, captures
+	}
+	return network, err
+}
+
+func (r clientRules) routingRules() (rules []*netlink.Rule) {
+	for _, c := range r.captures {
+		rules = append(rules, nestingRules(c, r.prefixes, r.device.addresses)...)
+	}
+	return append(rules, policyRules(r.prefixes)...)
+}
+
+// nested names the other VPNs whose own packets must go through the tunnel.
+func (r clientRules) nested() []string {
+	if slices.ContainsFunc(r.prefixes, isDefault) {
+		return r.overlays
+	}
+	return nil
 }
 
 // chains lists each chain before those that jump to it.
@@ -39,19 +79,15 @@ func (r clientRules) chains() []*chain {
 		// A connection made inside the tunnel waits for it, even through a crash.
 		output.add(from(single(p.Addr())), not(outOn("lo")), drop())
 	}
-	if r.redirectDNS {
-		chains = append(chains, r.dnsRedirection(output)...)
-	}
+	chains = append(chains, r.dnsChains(output)...)
 	// The relay would drop these. A reset makes a connection that is older than
 	// the tunnel start again inside it, where silence would leave it hanging.
 	output.refuse(prohibited, outOn(r.device.name))
 	if r.killSwitch {
-		forward := filterChain("forward", nftables.ChainHookForward)
-		forward.add(jump(killSwitchChain))
 		output.add(jump(killSwitchChain))
-		chains = append(chains, r.blockLeaks(), forward)
+		chains = append(chains, r.blockLeaks())
 	}
-	return append(chains, output)
+	return append(chains, output, r.forward(), r.translateShared())
 }
 
 // markArriving marks what belongs outside the tunnel: answers to our own
@@ -66,8 +102,15 @@ func (r clientRules) markArriving() *chain {
 		c.add(to(single(p.Addr())), drop()) // Or the LAN could probe connections inside the tunnel.
 	}
 	c.add(connectionMarked(Mark), setMark(), accept())
-	c.add(isReply(), accept())
 	c.add(not(routeType(unix.RTN_LOCAL)), accept())
+	for _, name := range r.uplinks {
+		// Only a socket bound to the interface gets these, as in a connectivity check.
+		c.add(inOn(name), isReply(), marked(0), setMark())
+	}
+	c.add(isReply(), accept())
+	for _, other := range r.captures {
+		c.add(inOn(other.overlay), accept()) // Its own rule takes the replies back.
+	}
 
 	// Connection tracking takes the first packet that it sees for the start, so
 	// an older outbound connection can look inbound. Its port gives it away.
@@ -119,12 +162,16 @@ func (r clientRules) blockLeaks() *chain {
 	c.add(outOn("lo"), accept())
 	c.add(marked(Mark), accept())
 	c.add(neighbourDiscovery(), accept())
+	for _, name := range r.nested() {
+		c.add(outOn(name), accept())
+	}
 	if len(r.dns) > 0 {
 		r.blockLookups(c)
 	}
-	for _, onLink := range []string{"224.0.0.0/4", "255.255.255.255/32", "ff00::/8", "fe80::/10"} {
-		c.add(to(netip.MustParsePrefix(onLink)), accept())
+	for _, p := range onLink {
+		c.add(to(p), accept())
 	}
+	c.add(to(netip.MustParsePrefix("fe80::/10")), accept())
 	for bits := 128; bits >= 0; bits-- {
 		for _, p := range r.prefixes {
 			if p.Bits() == bits {
@@ -138,54 +185,4 @@ func (r clientRules) blockLeaks() *chain {
 		}
 	}
 	return c
-}
-
-// blockLookups closes the LAN to DNS, but for a server that the user has named.
-func (r clientRules) blockLookups(c *chain) {
-	for _, server := range r.dns {
-		for _, lan := range r.connected {
-			if lan.Prefix.Contains(server) && !anyContains(r.device.addresses, server) {
-				c.add(outOn(lan.Interface), to(single(server)), accept())
-			}
-		}
-	}
-	c.add(udp(), toPort(port(dnsPort)), reject(prohibited))
-	c.add(tcp(), toPort(port(dnsPort)), reset())
-	c.add(tcp(), toPort(port(dnsOverTLSPort)), reset())
-}
-
-// dnsRedirection sends every unmarked query that leaves the host to our servers,
-// and adds to output what that needs.
-func (r clientRules) dnsRedirection(output *chain) []*chain {
-	redirect := natChain("redirect-dns", nftables.ChainHookOutput, nftables.ChainPriorityNATDest)
-	source := natChain("redirect-dns-source", nftables.ChainHookPostrouting, nftables.ChainPriorityNATSource)
-	guard := filterChain("redirect-dns-guard", nftables.ChainHookPostrouting)
-	redirect.add(marked(Mark), accept())
-	redirect.add(outOn("lo"), accept())
-	redirect.add(to(netip.MustParsePrefix("fe80::/10")), accept()) // Bound to its link; refused below.
-	source.add(outOn(r.device.name), isRedirected(), masquerade())
-	for _, server := range r.dns {
-		redirect.add(to(single(server)), accept())
-	}
-	for _, transport := range []clause{udp(), tcp()} {
-		query := slices.Concat(transport, toPort(port(dnsPort)))
-		for _, server := range r.dns {
-			redirect.add(sameFamily(server), query, redirectTo(netip.AddrPortFrom(server, dnsPort)))
-			output.add(query, to(single(server)), isRedirected(), accept())
-			if anyContains(r.device.addresses, server) {
-				// After a crash there is no tunnel for the query to go to.
-				guard.add(query, to(single(server)), not(marked(Mark)), not(outOn(r.device.name)), drop())
-			}
-		}
-	}
-	// An IPv6 query that could not be redirected fails, so the next server is asked.
-	stray := slices.Concat(ipv6(), not(outOn("lo")))
-	for _, server := range r.dns {
-		if server.Is6() {
-			stray = slices.Concat(stray, not(to(single(server))))
-		}
-	}
-	output.add(stray, udp(), toPort(port(dnsPort)), reject(prohibited))
-	output.add(stray, tcp(), toPort(port(dnsPort)), reset())
-	return slices.DeleteFunc([]*chain{redirect, source, guard}, func(c *chain) bool { return len(c.rules) == 0 })
 }

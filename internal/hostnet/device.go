@@ -26,10 +26,9 @@ func openDevice(name string, addresses []netip.Prefix, log *zap.Logger) (*device
 	if err != nil {
 		return nil, fmt.Errorf("find interface %s: %w", name, err)
 	}
-	d := &device{name: name, index: link.Attrs().Index, addresses: slices.Clone(addresses)}
-	if d.has6() && readSysctl("net/ipv6/conf/"+name+"/disable_ipv6") != "0" {
+	d := &device{name: name, index: link.Attrs().Index, addresses: usableAddresses(name, addresses)}
+	if len(d.addresses) < len(addresses) {
 		log.Info("IPv6 is turned off on this host, so the tunnel carries only IPv4")
-		d.addresses = slices.DeleteFunc(d.addresses, func(p netip.Prefix) bool { return p.Addr().Is6() })
 	}
 	if len(d.addresses) == 0 {
 		return nil, fmt.Errorf("interface %s has no usable address: give it an IPv4 address, or turn IPv6 on", name)
@@ -39,6 +38,12 @@ func openDevice(name string, addresses []netip.Prefix, log *zap.Logger) (*device
 	_ = writeSysctl("net/ipv6/conf/"+name+"/accept_ra", "0")
 	_ = netlink.LinkSetMulticastOff(link)
 	return d, nil
+}
+
+// usableAddresses leaves out IPv6 while it is turned off on the interface.
+func usableAddresses(name string, addresses []netip.Prefix) []netip.Prefix {
+	off := readSysctl("net/ipv6/conf/"+name+"/disable_ipv6") != "0"
+	return slices.DeleteFunc(slices.Clone(addresses), func(p netip.Prefix) bool { return off && p.Addr().Is6() })
 }
 
 func (d *device) has4() bool {
@@ -57,20 +62,28 @@ func (d *device) ensure() (changed bool, err error) {
 	if err != nil {
 		return false, fmt.Errorf("find interface %s: %w", d.name, err)
 	}
+	var errs []error
 	if link.Attrs().Flags&net.FlagUp == 0 {
 		changed = true
 		if err := netlink.LinkSetUp(link); err != nil {
-			return false, explain("bring up "+d.name, err)
+			errs = append(errs, explain("bring up "+d.name, err))
 		}
 	}
-	for _, p := range d.addresses {
+	for _, p := range d.missingAddresses() {
 		err := netlink.AddrAdd(link, &netlink.Addr{IPNet: toIPNet(p), Flags: d.addressFlags | unix.IFA_F_NODAD})
 		if err != nil && !errors.Is(err, unix.EEXIST) {
-			return false, explain(fmt.Sprintf("give %s the address %s", d.name, p), err)
+			errs = append(errs, explain(fmt.Sprintf("give %s the address %s", d.name, p), err))
 		}
 		changed = changed || err == nil
 	}
-	return changed, nil
+	return changed, errors.Join(errs...)
+}
+
+func (d *device) missingAddresses() []netip.Prefix {
+	have, _ := listAddresses() // Then all are missing.
+	return slices.DeleteFunc(slices.Clone(d.addresses), func(p netip.Prefix) bool {
+		return slices.ContainsFunc(have, func(a netlink.Addr) bool { return a.LinkIndex == d.index && toPrefix(a.IPNet) == p })
+	})
 }
 
 // clear removes the addresses, unless the device has gone and taken them along.

@@ -49,14 +49,16 @@ func DetectDNSMode() DNSMode {
 type resolver struct {
 	mode    DNSMode
 	servers []netip.Addr
+	// search lists the domains that resolvconf would drop along with their servers.
+	search  []string
 	device  *device
 	journal *journal
 
 	// chosen is the mode that suits the host. active is the one in use, or ""
 	// while the host's DNS is left alone.
 	chosen, active DNSMode
-	// registered is resolv.conf as resolvconf wrote it when it took our entry.
-	registered []byte
+	// registered is resolv.conf as resolvconf wrote it when it took entry.
+	entry, registered []byte
 }
 
 func (r *resolver) ensure() (repaired bool, err error) {

@@ -57,10 +57,12 @@ func StateDir() string {
 
 // MarkSocket keeps a socket's traffic outside the tunnel and lets it pass the
 // kill switch. It is a Control function for net.Dialer and net.ListenConfig.
-func MarkSocket(_, _ string, conn syscall.RawConn) error {
+func MarkSocket(_, _ string, conn syscall.RawConn) error { return setSocketMark(conn, Mark) }
+
+func setSocketMark(conn syscall.RawConn, mark int) error {
 	var err error
 	controlErr := conn.Control(func(fd uintptr) {
-		err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, Mark)
+		err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, mark)
 	})
 	if err = errors.Join(controlErr, err); err != nil {
 		return explain("mark a socket", err)

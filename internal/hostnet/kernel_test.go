@@ -118,7 +118,7 @@ func TestEnsuringTwiceChangesNothing(t *testing.T) {
 			return err
 		}
 		options := ClientOptions{Routes: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}}
-		rules := clientRules{device: d, prefixes: tunnelPrefixes(options, d), dns: addrs("10.9.0.1"), redirectDNS: true, killSwitch: true}
+		rules := clientRules{device: d, prefixes: tunnelPrefixes(options, d), dns: addrs("10.9.0.1"), redirection: dnsRedirection{all: true}, killSwitch: true}
 		table := firewall{role: roleClient}
 		for _, want := range [][]string{{"interface", "routes", "rules"}, nil} {
 			got := ensureAll(

@@ -124,3 +124,39 @@ func pathTo(addr netip.Addr) string {
 
 // isDefault reports a default route, or a piece of one: no real network is so wide.
 func isDefault(p netip.Prefix) bool { return p.Bits() < 7 }
+
+// isPublic reports an address that may be anywhere on the Internet.
+func isPublic(addr netip.Addr) bool {
+	return addr.IsGlobalUnicast() && !addr.IsPrivate() && !netip.MustParsePrefix("100.64.0.0/10").Contains(addr)
+}
+
+// uplinks names the interfaces that have a default route.
+func (n Network) uplinks() (names []string) {
+	for _, r := range n.Routes {
+		if r.Prefix.Bits() == 0 {
+			names = append(names, r.Interface)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+// wayTo names the interface by which a program reaches an address, or is "".
+func wayTo(addr netip.Addr) string {
+	if addr.Zone() != "" {
+		return addr.Zone()
+	}
+	routes, err := netlink.RouteGet(addr.AsSlice())
+	if err != nil || len(routes) == 0 {
+		return ""
+	}
+	return interfaceName(routes[0].LinkIndex)
+}
+
+func interfaceName(index int) string {
+	link, err := netlink.LinkByIndex(index)
+	if err != nil {
+		return ""
+	}
+	return link.Attrs().Name
+}

@@ -10,30 +10,46 @@ import (
 // maxResolvers bounds how many servers one lookup of the relay may ask.
 const maxResolvers = 6
 
-// upstreamFiles are where local resolvers and managers list the network's servers.
+// upstreamFiles are where local resolvers and managers list the network's
+// servers: first for each interface, then merged.
 var upstreamFiles = []string{
-	"/run/systemd/resolve/resolv.conf",
-	"/run/NetworkManager/no-stub-resolv.conf",
 	"/run/resolvconf/interface/*",
 	"/run/resolvconf/interfaces/*",
 	"/run/resolvconf/keys/*",
+	resolvedDir + "/resolv.conf",
+	"/run/NetworkManager/no-stub-resolv.conf",
+}
+
+// networkResolvConfs returns upstreamFiles, and last /etc/resolv.conf as it
+// would be without us.
+func networkResolvConfs(original *savedFile) (files [][]byte) {
+	for _, pattern := range upstreamFiles {
+		paths, _ := filepath.Glob(pattern) // The patterns are well formed.
+		for _, path := range paths {
+			content, _ := readResolvConf(path)
+			files = append(files, content)
+		}
+	}
+	content, _ := readResolvConf(resolvConfPath)
+	if original != nil && bytes.HasPrefix(content, []byte(resolvConfHeader)) {
+		content = original.Content
+	}
+	return append(files, content)
+}
+
+// listedServers puts those of /etc/resolv.conf first.
+func listedServers(files [][]byte) (servers []netip.Addr) {
+	for _, content := range slices.Backward(files) {
+		servers = append(servers, parseNameservers(content)...)
+	}
+	return servers
 }
 
 // NetworkResolvers returns the network's own DNS servers, best first, whether
 // or not a client has replaced them in /etc/resolv.conf.
 func NetworkResolvers(tunnel string, subnets []netip.Prefix) []netip.Addr {
-	content, _ := readResolvConf(resolvConfPath)
-	if saved, err := readRecord(journalPath(roleClient)); err == nil && saved.ResolvConf != nil && bytes.HasPrefix(content, []byte(resolvConfHeader)) {
-		content = saved.ResolvConf.Content
-	}
-	listed := parseNameservers(content)
-	for _, pattern := range upstreamFiles {
-		paths, _ := filepath.Glob(pattern) // The patterns are well formed.
-		for _, path := range paths {
-			content, _ := readResolvConf(path)
-			listed = append(listed, parseNameservers(content)...)
-		}
-	}
+	saved, _ := readRecord(journalPath(roleClient)) // Without it there are the other sources.
+	listed := listedServers(networkResolvConfs(saved.ResolvConf))
 	var servers, local []netip.Addr
 	for _, s := range listed {
 		switch {

@@ -94,7 +94,7 @@ func (f *firewall) ensure(chains []*chain) (repaired bool, err error) {
 func (f *firewall) intact(conn *nftables.Conn) bool {
 	for _, c := range f.installed {
 		rules, err := conn.GetRules(f.table(), &nftables.Chain{Name: c.name})
-		if err != nil || len(rules) < len(c.rules) {
+		if err != nil || len(rules) != len(c.rules) {
 			return false
 		}
 	}

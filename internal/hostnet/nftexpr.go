@@ -125,6 +125,13 @@ func routeType(kind uint32) clause {
 	return clause{&expr.Fib{Register: 1, FlagDADDR: true, ResultADDRTYPE: true}, compare(expr.CmpOpEq, native32(kind))}
 }
 
+// routedBy matches the interface by which an unmarked packet would reach the destination.
+func routedBy(name string) clause {
+	return clause{&expr.Fib{Register: 1, FlagDADDR: true, ResultOIFNAME: true}, compare(expr.CmpOpEq, paddedName(name))}
+}
+
+func ownedBy(uid uint32) clause { return meta(expr.MetaKeySKUID, native32(uid)...) }
+
 func marked(mark uint32) clause { return meta(expr.MetaKeyMARK, native32(mark)...) }
 
 func connection(key expr.CtKey, data ...byte) clause {
@@ -164,6 +171,7 @@ func markConnection() clause {
 }
 
 func accept() clause          { return clause{&expr.Verdict{Kind: expr.VerdictAccept}} }
+func back() clause            { return clause{&expr.Verdict{Kind: expr.VerdictReturn}} }
 func drop() clause            { return clause{&expr.Verdict{Kind: expr.VerdictDrop}} }
 func jump(name string) clause { return clause{&expr.Verdict{Kind: expr.VerdictJump, Chain: name}} }
 func masquerade() clause      { return clause{&expr.Masq{}} }

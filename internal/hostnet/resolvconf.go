@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/netip"
 	"os/exec"
 	"slices"
 	"strings"
@@ -19,23 +18,28 @@ const resolvconfTimeout = 5 * time.Second
 // lack our server. A file that names only a local resolver always lacks it.
 func (r *resolver) ensureResolvconf() (changed bool, err error) {
 	before, _ := readResolvConf(resolvConfPath)
-	if r.registered != nil && (bytes.Equal(before, r.registered) || slices.Contains(parseNameservers(before), r.servers[0])) {
+	entry := nameserverLines(r.servers)
+	if len(r.search) > 0 {
+		entry = fmt.Appendln(entry, "search", strings.Join(r.search, " "))
+	}
+	same := r.registered != nil && bytes.Equal(entry, r.entry)
+	if same && (bytes.Equal(before, r.registered) || slices.Contains(parseNameservers(before), r.servers[0])) {
 		return false, nil
 	}
-	if err := r.journal.addResolvconfEntry(r.device.name, r.servers); err != nil {
+	if err := r.journal.addResolvconfEntry(r.device.name, entry); err != nil {
 		return false, err
 	}
 	after, _ := readResolvConf(resolvConfPath)
-	r.registered = append([]byte{}, after...)
-	return !bytes.Equal(before, after), nil
+	r.entry, r.registered = entry, append([]byte{}, after...)
+	return same && !bytes.Equal(before, after), nil
 }
 
-// addResolvconfEntry registers servers as the exclusive ones where resolvconf knows
+// addResolvconfEntry registers the servers as the exclusive ones where resolvconf knows
 // how (openresolv), and else as the first: Debian's puts "tun*" ahead.
-func (j *journal) addResolvconfEntry(device string, servers []netip.Addr) error {
+func (j *journal) addResolvconfEntry(device string, entry []byte) error {
 	j.ResolvconfEntry = "tun." + device
 	_ = j.save() // The entry destroys nothing, and a reboot removes it.
-	return runResolvconf(nameserverLines(servers), "-a", j.ResolvconfEntry, "-m", "0", "-x")
+	return runResolvconf(entry, "-a", j.ResolvconfEntry, "-m", "0", "-x")
 }
 
 func (j *journal) removeResolvconfEntry() error {

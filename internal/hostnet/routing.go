@@ -2,6 +2,7 @@ package hostnet
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 
@@ -20,6 +21,11 @@ const (
 	// routeProtocol labels our rules and routes; rt_protos does not assign it.
 	routeProtocol = 83
 )
+
+// onLink are multicast and broadcast, with which programs find the LAN's devices.
+var onLink = []netip.Prefix{
+	netip.MustParsePrefix("224.0.0.0/4"), netip.MustParsePrefix("255.255.255.255/32"), netip.MustParsePrefix("ff00::/8"),
+}
 
 // tunnelPrefixes lists what a client sends through the tunnel.
 func tunnelPrefixes(o ClientOptions, d *device) []netip.Prefix {
@@ -47,7 +53,7 @@ func policyRules(prefixes []netip.Prefix) []*netlink.Rule {
 	var rules []*netlink.Rule
 	seen := map[[2]int]bool{}
 	for _, p := range prefixes {
-		family, priority := familyOf(p.Addr()), firstPriority+2*(128-p.Bits())
+		family, priority := familyOf(p.Addr()), rulePriority(p.Bits())
 		if seen[[2]int{family, priority}] {
 			continue
 		}
@@ -62,52 +68,85 @@ func policyRules(prefixes []netip.Prefix) []*netlink.Rule {
 	return rules
 }
 
+func rulePriority(bits int) int { return firstPriority + 2*(128-bits) }
+
 func newRule(family, priority, table int) *netlink.Rule {
 	r := netlink.NewRule()
 	r.Family, r.Priority, r.Table, r.Protocol = family, priority, table, routeProtocol
 	return r
 }
 
+func listRules() ([]netlink.Rule, error) {
+	rules, err := dump(func() ([]netlink.Rule, error) { return netlink.RuleList(netlink.FAMILY_ALL) })
+	if err != nil {
+		return nil, explain("list routing rules", err)
+	}
+	return rules, nil
+}
+
+// compareRules returns the rules of want that the kernel lacks, and ours that it should not have.
+func compareRules(want []*netlink.Rule) (missing []*netlink.Rule, extra []netlink.Rule, err error) {
+	if extra, err = listRules(); err != nil {
+		return nil, nil, err
+	}
+	extra = slices.DeleteFunc(extra, func(r netlink.Rule) bool { return r.Protocol != routeProtocol })
+	for _, w := range want {
+		i := slices.IndexFunc(extra, func(r netlink.Rule) bool {
+			return r.Family == w.Family && r.Priority == w.Priority && r.Table == w.Table && r.Mark == w.Mark &&
+				r.Invert == w.Invert && r.SuppressPrefixlen == w.SuppressPrefixlen && toPrefix(r.Dst) == toPrefix(w.Dst)
+		})
+		if i < 0 {
+			missing = append(missing, w)
+		} else {
+			extra = slices.Delete(extra, i, i+1)
+		}
+	}
+	return missing, extra, nil
+}
+
 // ensureRules makes want the only rules of ours.
 func ensureRules(want []*netlink.Rule) (changed bool, err error) {
-	have, err := dump(func() ([]netlink.Rule, error) { return netlink.RuleList(netlink.FAMILY_ALL) })
-	if err != nil {
-		return false, explain("list routing rules", err)
-	}
-	have = slices.DeleteFunc(have, func(r netlink.Rule) bool {
-		return r.Protocol != routeProtocol || r.Priority < firstPriority || r.Priority > lastPriority
-	})
-	for _, w := range want {
-		i := slices.IndexFunc(have, func(r netlink.Rule) bool { return r.Family == w.Family && r.Priority == w.Priority })
-		if i >= 0 {
-			have = slices.Delete(have, i, i+1)
-			continue
-		}
-		changed = true
-		if err := netlink.RuleAdd(w); err != nil && !errors.Is(err, unix.EEXIST) {
-			return changed, explain("add a routing rule", err)
+	missing, extra, err := compareRules(want)
+	for _, r := range missing {
+		if addErr := netlink.RuleAdd(r); addErr != nil && !errors.Is(addErr, unix.EEXIST) {
+			err = explain("add a routing rule", addErr)
 		}
 	}
-	for _, r := range have {
-		changed = true
-		if err := netlink.RuleDel(newRule(r.Family, r.Priority, r.Table)); err != nil && !errors.Is(err, unix.ENOENT) {
-			return changed, explain("delete a routing rule", err)
+	for _, r := range extra {
+		if delErr := netlink.RuleDel(&r); delErr != nil && !errors.Is(delErr, unix.ENOENT) {
+			err = explain("delete a routing rule", delErr)
 		}
 	}
-	return changed, nil
+	return len(missing)+len(extra) > 0, err
+}
+
+// othersRouteByMark reports whether another program's rule needs src_valid_mark.
+func othersRouteByMark() bool {
+	rules, _ := listRules() // Then the setting is restored.
+	return slices.ContainsFunc(rules, func(r netlink.Rule) bool { return r.Protocol != routeProtocol && r.Mark != 0 })
 }
 
 // tunnelRoutes sends prefixes to the device. A family in which it has no address
 // is refused at once, so that applications fall back and nothing leaks.
 func tunnelRoutes(prefixes []netip.Prefix, d *device) []netlink.Route {
-	routes := make([]netlink.Route, len(prefixes))
-	for i, p := range prefixes {
-		routes[i] = netlink.Route{Dst: toIPNet(p), Table: routeTable, Protocol: routeProtocol, Type: unix.RTN_UNREACHABLE}
+	var routes []netlink.Route
+	for _, p := range prefixes {
+		r := newRoute(p, unix.RTN_UNREACHABLE)
 		if _, ok := addressLike(d.addresses, p.Addr()); ok {
-			routes[i].Type, routes[i].LinkIndex, routes[i].Scope = unix.RTN_UNICAST, d.index, netlink.SCOPE_LINK
+			r.Type, r.LinkIndex, r.Scope = unix.RTN_UNICAST, d.index, netlink.SCOPE_LINK
+		}
+		routes = append(routes, r)
+	}
+	for _, p := range onLink {
+		if anyContains(prefixes, p.Addr()) && !slices.Contains(prefixes, p) {
+			routes = append(routes, newRoute(p, unix.RTN_THROW))
 		}
 	}
 	return routes
+}
+
+func newRoute(p netip.Prefix, kind int) netlink.Route {
+	return netlink.Route{Dst: toIPNet(p), Table: routeTable, Protocol: routeProtocol, Type: kind}
 }
 
 func listRoutes(table int) ([]netlink.Route, error) {
@@ -120,38 +159,55 @@ func listRoutes(table int) ([]netlink.Route, error) {
 	return routes, nil
 }
 
-// ensureRoutes makes want the only routes of ours.
-func ensureRoutes(want []netlink.Route) (changed bool, err error) {
+// compareRoutes returns the routes of want that the kernel lacks, and ours to
+// prefixes that are not wanted.
+func compareRoutes(want []netlink.Route) (missing, extra []netlink.Route, err error) {
 	have, err := listRoutes(routeTable)
 	if err != nil {
-		return false, err
+		return nil, nil, err
 	}
-	have = slices.DeleteFunc(have, func(r netlink.Route) bool { return r.Protocol != routeProtocol })
-	missing := make(map[netip.Prefix]netlink.Route, len(want))
-	for _, r := range want {
-		missing[toPrefix(r.Dst)] = r
-	}
+	missing = slices.Clone(want)
 	for _, r := range have {
-		w, ok := missing[toPrefix(r.Dst)]
-		if ok && w.Type == r.Type && (w.LinkIndex == r.LinkIndex || w.Type == unix.RTN_UNREACHABLE) {
-			delete(missing, toPrefix(r.Dst))
-			continue
-		}
-		changed, r.Flags = true, 0
-		if err := netlink.RouteDel(&r); err != nil && !errors.Is(err, unix.ESRCH) {
-			return changed, explain("delete the route to "+r.Dst.String(), err)
-		}
-	}
-	for p, r := range missing {
-		changed = true
-		if err := netlink.RouteReplace(&r); err != nil {
-			return changed, explain("add a route to "+p.String(), err)
+		i := slices.IndexFunc(missing, func(w netlink.Route) bool { return toPrefix(w.Dst) == toPrefix(r.Dst) })
+		switch {
+		case r.Protocol != routeProtocol:
+		case i < 0:
+			extra = append(extra, r)
+		case missing[i].Type == r.Type && (missing[i].LinkIndex == r.LinkIndex || r.Type != unix.RTN_UNICAST):
+			missing = slices.Delete(missing, i, i+1)
 		}
 	}
-	if len(missing) > 0 {
+	return missing, extra, nil
+}
+
+// ensureRoutes makes want the only routes of ours.
+func ensureRoutes(want []netlink.Route) (changed bool, err error) {
+	missing, extra, err := compareRoutes(want)
+	added := false
+	for _, r := range missing {
+		addErr := netlink.RouteReplace(&r)
+		if added = added || addErr == nil; addErr != nil {
+			err = explain(fmt.Sprint("add a route to ", r.Dst), addErr)
+			_ = netlink.RouteAdd(new(newRoute(toPrefix(r.Dst), unix.RTN_UNREACHABLE))) // Better than a leak.
+		}
+	}
+	for _, r := range extra {
+		r.Flags = 0
+		if delErr := netlink.RouteDel(&r); delErr != nil && !errors.Is(delErr, unix.ESRCH) {
+			err = explain(fmt.Sprint("delete the route to ", r.Dst), delErr)
+		}
+	}
+	if added {
 		forgetCachedRoutes()
 	}
-	return changed, nil
+	return len(missing)+len(extra) > 0, err
+}
+
+// dropMulticastRoute removes the route that the kernel gives every IPv6
+// interface. That of the first to come up gets all multicast, and at boot we are first.
+func dropMulticastRoute(d *device) {
+	// Most often it is already gone.
+	_ = netlink.RouteDel(&netlink.Route{Dst: toIPNet(netip.MustParsePrefix("ff00::/8")), LinkIndex: d.index, Table: unix.RT_TABLE_LOCAL})
 }
 
 // forgetCachedRoutes makes IPv6 sockets look their routes up again. One that

@@ -1,0 +1,43 @@
+package hostnet
+
+import (
+	"slices"
+
+	"github.com/google/nftables"
+)
+
+// unshared names the interfaces whose neighbours may not use the tunnel. They
+// may be a hotel's other guests.
+func (r clientRules) unshared() []string { return slices.Clone(r.uplinks) }
+
+// translateShared gives the tunnel's address to what containers and shared
+// devices send, since the relay accepts no other, and to redirected queries.
+func (r clientRules) translateShared() *chain {
+	c := natChain("masquerade", nftables.ChainHookPostrouting, nftables.ChainPriorityRef(*nftables.ChainPriorityNATSource+10))
+	c.add(not(outOn(r.device.name)), accept())
+	for _, p := range r.device.addresses {
+		c.add(from(p), accept()) // The relay may have given this client a range.
+	}
+	for _, name := range r.unshared() {
+		c.add(inOn(name), accept())
+	}
+	c.add(masquerade())
+	return c
+}
+
+func (r clientRules) forward() *chain {
+	c := filterChain("forward", nftables.ChainHookForward)
+	// Devices assume 1500 bytes, and many never act on the ICMP that says less.
+	c.add(outOn(r.device.name), clampMSS())
+	c.add(inOn(r.device.name), clampMSS())
+	if r.killSwitch {
+		// With br_netfilter, containers' queries to each other pass here too.
+		for _, lan := range r.connected {
+			if !slices.Contains(r.uplinks, lan.Interface) {
+				c.add(inOn(lan.Interface), outOn(lan.Interface), to(lan.Prefix), accept())
+			}
+		}
+		c.add(jump(killSwitchChain))
+	}
+	return c
+}
