@@ -9,6 +9,8 @@ SHELL = bash
 # sudo drops Go's usual directory from PATH.
 GO ?= $(shell command -v go || echo /usr/local/go/bin/go)
 export CGO_ENABLED = 0
+# Raspberry Pi OS runs on ARMv6 and later.
+export GOARM ?= 6
 
 # The latest v* tag, or a number that grows with each commit.
 ifndef VERSION
@@ -16,7 +18,7 @@ VERSION := $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | sed 's/^v
 	|| echo 0.0.$$(git rev-list --count HEAD 2>/dev/null || echo 0))
 endif
 MAINTAINER ?= SproutTunnel
-ARCHES ?= amd64 arm64
+ARCHES ?= amd64 arm64 arm
 
 GOLANGCI_LINT_VERSION = v2.15.0
 NFPM_VERSION = v2.48.0
@@ -27,13 +29,16 @@ NFPM ?= $(TOOLS)/$(NFPM_VERSION)/nfpm
 # A module of its own, so that WebRTC's libraries stay out of the daemon.
 WEBRTC = test/webrtc
 BINARY = bin/sprouttunnel
+NOTICES = bin/THIRD-PARTY-NOTICES
+# The packages that start goroutines or are shared among them. The protocol and the simulator have one thread.
+CONCURRENT = ./tunnel $(addprefix ./internal/,atomicfile dnsproxy doctor hostnet locate metrics service status tundev udp)
 BUILD = $(GO) build -buildvcs=false -ldflags '-s -w -X main.version=$(VERSION)'
 SOURCES := go.mod go.sum $(shell find cmd config fairq forecast internal tunnel -name testdata -prune -o -type f ! -name '*_test.go' -print)
 
-.PHONY: build test lint demo webrtc bench install uninstall package test-systemd clean
+.PHONY: build test test-race lint demo webrtc bench install uninstall package test-systemd clean
 .DELETE_ON_ERROR:
 
-build:
+build: $(NOTICES)
 	$(BUILD) -o $(BINARY) ./cmd/sprouttunnel
 
 # After `make`, `sudo make install` has nothing to compile as root.
@@ -41,9 +46,17 @@ $(BINARY): $(SOURCES)
 	$(BUILD) -o $@ ./cmd/sprouttunnel
 	@touch $@
 
+$(NOTICES): $(SOURCES) deploy/package/notices.sh
+	@mkdir -p $(@D)
+	GO=$(GO) deploy/package/notices.sh ./cmd/sprouttunnel > $@
+
 test:
 	$(GO) test ./...
 	$(GO) -C $(WEBRTC) test ./...
+
+# The race detector needs a C compiler. It rebuilds every library, which is quicker without vet and debug data.
+test-race:
+	CGO_ENABLED=1 $(GO) test -race -vet=off -gcflags=all=-dwarf=false $(CONCURRENT)
 
 lint: $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run
@@ -67,8 +80,9 @@ define install-tree
 	$(BINARY) completion bash | install -Dm644 /dev/stdin "$(2)$(3)/share/bash-completion/completions/sprouttunnel"
 	$(BINARY) completion zsh | install -Dm644 /dev/stdin "$(2)$(3)/share/zsh/site-functions/_sprouttunnel"
 	$(BINARY) completion fish | install -Dm644 /dev/stdin "$(2)$(3)/share/fish/vendor_completions.d/sprouttunnel.fish"
+	install -Dm644 -t "$(2)$(3)/share/doc/sprouttunnel" $(NOTICES)
 	install -Dm644 -t "$(2)$(3)/share/doc/sprouttunnel/examples" deploy/systemd/*.toml
-	for file in README.md $$(find docs -type f); do install -Dm644 $$file "$(2)$(3)/share/doc/sprouttunnel/$$file" || exit; done
+	for file in *.md $$(find docs -type f); do install -Dm644 $$file "$(2)$(3)/share/doc/sprouttunnel/$$file" || exit; done
 endef
 
 # Shell tests: is this an install on the running system, does it run systemd, and is the unit ours?
@@ -76,7 +90,7 @@ LIVE = [ -z "$(DESTDIR)" ] && [ $$(id -u) = 0 ]
 LIVE_SYSTEMD = $(LIVE) && [ -d /run/systemd/system ]
 OUR_UNIT = [ "$$(systemctl show --value --property FragmentPath sprouttunnel)" -ef "$(UNITDIR)/sprouttunnel.service" ]
 
-install: $(BINARY)
+install: $(BINARY) $(NOTICES)
 	$(call install-tree,$(BINARY),$(DESTDIR),$(PREFIX),$(UNITDIR))
 	@if $(LIVE_SYSTEMD); then sh deploy/package/postinstall.sh; fi
 
@@ -93,13 +107,13 @@ package: $(ARCHES:%=package-%)
 	cd dist && sha256sum sprouttunnel[_-]$(VERSION)[_-]* > SHA256SUMS
 
 package-%: STAGE = bin/stage/$*
-package-%: $(BINARY) $(NFPM)
+package-%: $(BINARY) $(NOTICES) $(NFPM)
 	rm -rf $(STAGE)
 	mkdir -p dist
 	GOOS=linux GOARCH=$* $(BUILD) -trimpath -o $(STAGE)/sprouttunnel ./cmd/sprouttunnel
 	$(call install-tree,$(STAGE)/sprouttunnel,$(STAGE)/package,/usr,/usr/lib/systemd/system)
 	for format in deb rpm; do \
-		ARCH=$* VERSION='$(VERSION)' MAINTAINER='$(MAINTAINER)' STAGE=$(STAGE)/package \
+		ARCH=$(if $(filter arm,$*),arm$(GOARM),$*) VERSION='$(VERSION)' MAINTAINER='$(MAINTAINER)' STAGE=$(STAGE)/package \
 		$(NFPM) package --config deploy/package/nfpm.yaml --packager $$format --target dist/ || exit; \
 	done
 	$(call install-tree,$(STAGE)/sprouttunnel,$(STAGE)/archive,/usr/local,/usr/local/lib/systemd/system)

@@ -4,5 +4,6 @@
 set -e
 if [ -d /run/systemd/system ]; then
 	systemctl daemon-reload || true
-	systemctl try-restart sprouttunnel.service || true
+	# On Debian and its derivatives, deb-systemd-invoke first asks policy-rc.d.
+	"$(command -v deb-systemd-invoke || echo systemctl)" try-restart sprouttunnel.service || true
 fi
