@@ -33,6 +33,7 @@ func readClient(t table, c *Config) *Client {
 		DNS:          list(t, "dns", parseResolver),
 		DNSMode:      t.choice("dns_mode", "auto", "auto", "resolved", "resolvconf", "file", "redirect"),
 		KillSwitch:   t.boolean("kill_switch", false),
+		Share:        one(t, "share", parseInterface),
 		Controller:   t.choice("controller", congestion.Default, congestion.Names(false)...),
 		Profile:      t.choice("profile", defaultProfile, congestion.Profiles...),
 		Confidence:   t.number("confidence", congestion.MinConfidence, congestion.MaxConfidence),

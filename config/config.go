@@ -105,6 +105,8 @@ type Client struct {
 	DNSMode string
 	// KillSwitch blocks traffic that would bypass the tunnel, even after a crash.
 	KillSwitch bool
+	// Share names an interface whose neighbours use the tunnel, or is "".
+	Share string
 
 	// Controller and Profile govern both directions.
 	Controller string

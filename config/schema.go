@@ -24,7 +24,7 @@ var (
 		"public_key", "preshared_key", "addresses",
 	}}
 	clientSection = section{"under [client], in a client's file", []string{
-		"relay_key", "preshared_key", "endpoints", "routes", "dns", "dns_mode", "kill_switch",
+		"relay_key", "preshared_key", "endpoints", "routes", "dns", "dns_mode", "kill_switch", "share",
 		"controller", "profile", "confidence", "delay_budget", "delta", "keepalive", "rekey",
 	}}
 	sections = []section{topSection, relaySection, clientSection, peerSection}

@@ -33,6 +33,7 @@ type client struct {
 	killSwitch bool
 	host       atomic.Pointer[hostnet.Client]
 	proxy      atomic.Pointer[dnsproxy.Proxy]
+	search     atomic.Pointer[search]
 
 	// surroundings are set before start.
 	surroundings
@@ -104,7 +105,7 @@ func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
 	host, err := hostnet.StartClient(hostnet.ClientOptions{
 		Interface: c.Interface, Addresses: c.Addresses, Log: cl.log,
 		Routes: c.Client.Routes, DNS: c.Client.DNS, DNSMode: hostnet.DNSMode(c.Client.DNSMode), KillSwitch: c.Client.KillSwitch,
-		StartForwarder: cl.startForwarder,
+		Share: c.Client.Share, StartForwarder: cl.startForwarder,
 	})
 	if err != nil {
 		return nil, errors.Join(err, suspend.close())
@@ -191,7 +192,9 @@ func (cl *client) describe(s *status.Snapshot) {
 	if proxy := cl.proxy.Load(); proxy != nil {
 		maps.Copy(s.Drops, proxy.Drops())
 	}
-	s.Peers = []status.Peer{cl.relay.status()}
+	relay := cl.relay.status()
+	relay.Reason = whyNotConnected(relay, cl.search.Load())
+	s.Peers = []status.Peer{relay}
 }
 
 func (cl *client) close() { cl.relay.close() }

@@ -61,6 +61,7 @@ func needRestart(old, next *config.Config) (keys []string) {
 		fixed("dns", slices.Equal(a.DNS, b.DNS))
 		fixed("dns_mode", a.DNSMode == b.DNSMode)
 		fixed("kill_switch", a.KillSwitch == b.KillSwitch)
+		fixed("share", a.Share == b.Share)
 	}
 	return keys
 }

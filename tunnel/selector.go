@@ -176,6 +176,7 @@ func (es *endpointSelector) takeResult(ctx context.Context, r lookupResult) {
 		es.setEndpoints(ctx, r.endpoints)
 		return
 	}
+	es.search.Store(&search{es.endpoints, r.err})
 	if es.retryAfter == 0 && ctx.Err() == nil {
 		es.note(zap.WarnLevel, "cannot find the relay's address; still trying", zap.Error(r.err))
 	}
@@ -188,6 +189,7 @@ func (es *endpointSelector) setEndpoints(ctx context.Context, endpoints []netip.
 		return
 	}
 	es.endpoints = endpoints
+	es.search.Store(&search{endpoints: endpoints})
 	_ = es.withSession(ctx, func(l *loop, s *session.Session) { s.SetEndpoints(l.now, endpoints) })
 	if !es.inUse.IsValid() {
 		es.path.SetEndpoint(endpoints[0].Addr())

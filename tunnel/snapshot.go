@@ -68,6 +68,9 @@ func (p *peer) status() status.Peer {
 	if stats.Handshakes > 0 {
 		s.HandshakeAgeSeconds = new((now - stats.LastHandshake).Seconds())
 	}
+	if s.State == status.StateWaiting {
+		s.Reason = whyWaiting(s)
+	}
 	for _, f := range flows {
 		s.Flows = append(s.Flows, status.Flow{
 			Protocol: cmp.Or(protocolNames[f.Protocol], strconv.Itoa(int(f.Protocol))),

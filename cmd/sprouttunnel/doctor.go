@@ -11,10 +11,10 @@ func newDoctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",
 		Short: "Find out why the tunnel does not work, and how to fix it",
-		Long: `Check the configuration, capabilities, the TUN device, forwarding, other
-firewalls, subnet overlap, DNS and whether the relay answers, and print the fix
-for each fault. It changes nothing, and is safe beside a running tunnel. The
-exit status is 1 if there is a fault.`,
+		Long: `Check the configuration and the host, and print the fix for each fault. On a
+client, also compare the routes, rules and DNS with the file, send traffic as far
+as the relay, and resolve a name as programs do. It changes nothing, and is safe
+beside a running tunnel. The exit status is 1 if there is a fault.`,
 		Example: "  sudo sprouttunnel doctor",
 		Args:    onlyFlags,
 	}

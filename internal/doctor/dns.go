@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"golang.org/x/net/dns/dnsmessage"
+	"golang.org/x/sys/unix"
 
 	"sprouttunnel/internal/dnsproxy"
 	"sprouttunnel/internal/hostnet"
@@ -21,41 +22,83 @@ const (
 	queryTimeout = time.Second
 	// maxServers bounds the wait; the C library would ask no more.
 	maxServers = 3
+	// lookupTimeout lets a second server answer after the usual 5 s for the first.
+	lookupTimeout = 8 * time.Second
+	// opcodeStatus is one that the relay's forwarder refuses without asking upstream.
+	opcodeLookup, opcodeStatus dnsmessage.OpCode = 0, 2
 )
 
-var errCannotResolve = errors.New("answers but cannot resolve names")
+var (
+	errCannotResolve = errors.New("answers but cannot resolve names")
+	errNoAnswer      = errors.New("does not answer")
+)
 
 func (e *exam) checkDNS(ctx context.Context) []finding {
 	if e.config.Relay != nil {
 		return e.checkRelayDNS(ctx)
 	}
+	var found []finding
 	servers := e.config.Client.DNS
-	switch {
-	case len(servers) == 0:
-		return []finding{{warning, "dns is empty, so lookups may bypass the tunnel", "remove the dns line from " + e.config.Path + " to use the relay's resolver"}}
-	case e.daemon == nil:
-		return []finding{{level: skipped, what: fmt.Sprintf("needs the tunnel; this host suits dns_mode %q", hostnet.DetectDNSMode())}}
-	case !e.relayAnswers:
-		return []finding{{level: skipped, what: "needs the relay"}}
+	if len(servers) == 0 {
+		found = append(found, finding{warning, "dns is empty, so lookups may bypass the tunnel", "remove the dns line from " + e.config.Path + " to use the relay's resolver"})
+	}
+	if !e.clientRuns() {
+		return append(found, finding{level: skipped, what: fmt.Sprintf("needs the tunnel; this host suits dns_mode %q", hostnet.DetectDNSMode())})
+	}
+	if len(servers) > 0 && e.daemon.DNS == "" {
+		return fail("the daemon was started without DNS settings", "systemctl restart sprouttunnel")
+	}
+	if e.audit != nil {
+		found = append(found, findings(fault, e.audit.DNSLeaks(hostnet.DNSMode(e.daemon.DNS)))...)
+	}
+	if !e.relayAnswers || e.tunnelDead {
+		return append(found, finding{level: skipped, what: "needs the relay"})
 	}
 	server, err := firstWorking(ctx, servers)
-	if errors.Is(err, errCannotResolve) {
-		return fail(err.Error(), "run `sprouttunnel doctor` on the relay, whose own resolver is failing")
-	}
 	if err != nil {
-		return fail(err.Error(), "set dns = true on the relay and run `sprouttunnel doctor` there, or name another server with dns in "+e.config.Path)
+		return append(found, e.explainDeadServer(ctx, servers[0], err)...)
 	}
-	switch {
-	case e.daemon.DNS == "":
-		return fail("the daemon was started without DNS settings", "systemctl restart sprouttunnel")
-	case e.daemon.DNS == string(hostnet.DNSRedirect) && !slices.ContainsFunc(hostnet.SystemResolvers(), isRemote):
-		return []finding{{warning, "queries are redirected, which a local resolver that binds to an interface can defeat",
-			"see why in `journalctl -u sprouttunnel`, and let the daemon reach systemd-resolved or write /etc/resolv.conf"}}
+	if err := resolveAsPrograms(ctx); err != nil {
+		return append(found, fail(fmt.Sprintf("programs cannot resolve names with %v from /etc/resolv.conf: %v", hostnet.SystemResolvers(), err),
+			"start or mend that resolver, or let the daemon write the file: `sprouttunnel status` says if it cannot")...)
 	}
-	return ok("%s answers through the tunnel (%s)", server, e.daemon.DNS)
+	if len(found) > 0 {
+		return found
+	}
+	return ok("%s answers through the tunnel (%s), and programs resolve names", server, e.daemon.DNS)
 }
 
-func isRemote(server netip.Addr) bool { return !server.IsLoopback() }
+// explainDeadServer tells the relay's resolver, its setting and its firewall apart.
+func (e *exam) explainDeadServer(ctx context.Context, server netip.Addr, err error) []finding {
+	const turnOn = "set dns = true on the relay, or name another server with dns in "
+	refused := errors.Is(err, unix.ECONNREFUSED)
+	switch {
+	case !slices.ContainsFunc(e.config.Addresses, func(p netip.Prefix) bool { return p.Contains(server) }):
+		return fail(err.Error(), "name another server with dns in "+e.config.Path)
+	case errors.Is(err, errCannotResolve):
+		return fail(err.Error(), "run `sprouttunnel doctor` on the relay, whose own resolver is failing")
+	case e.relayProbes && errors.Is(hostnet.ProbeResolver.Send(ctx, e.config.Interface), unix.EHOSTUNREACH), !e.relayProbes && refused:
+		return fail("the relay does not serve DNS", turnOn+e.config.Path)
+	case !refused && errors.Is(query(ctx, netip.AddrPortFrom(server, 53), opcodeStatus), errCannotResolve):
+		return fail(fmt.Sprintf("the DNS server %s %v in time", server, errCannotResolve), "run `sprouttunnel doctor` on the relay, whose own resolver is failing")
+	}
+	return fail(fmt.Sprintf("the relay's firewall drops DNS queries to %s", server), askTheRelay)
+}
+
+// resolveAsPrograms follows /etc/resolv.conf. A closed network may deny that the
+// name exists, which proves as much.
+func resolveAsPrograms(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+	defer cancel()
+	_, err := new(net.Resolver).LookupNetIP(ctx, "ip4", "a.root-servers.net.")
+	if failure, ok := errors.AsType[*net.DNSError](err); ok {
+		if failure.IsNotFound {
+			return nil
+		}
+		return errors.New(failure.Err)
+	}
+	return err
+}
 
 func (e *exam) checkRelayDNS(ctx context.Context) []finding {
 	if !e.config.Relay.DNS {
@@ -76,7 +119,7 @@ func (e *exam) checkRelayDNS(ctx context.Context) []finding {
 func firstWorking(ctx context.Context, servers []netip.Addr) (netip.Addr, error) {
 	var first error
 	for _, server := range servers[:min(len(servers), maxServers)] {
-		err := query(ctx, netip.AddrPortFrom(server, 53))
+		err := query(ctx, netip.AddrPortFrom(server, 53), opcodeLookup)
 		if err == nil {
 			return server, nil
 		}
@@ -89,15 +132,15 @@ func firstWorking(ctx context.Context, servers []netip.Addr) (netip.Addr, error)
 
 // query asks for the root's name servers, which every resolver knows and which
 // tells no third party anything.
-func query(ctx context.Context, server netip.AddrPort) error {
+func query(ctx context.Context, server netip.AddrPort, opcode dnsmessage.OpCode) error {
 	request, err := (&dnsmessage.Message{
-		Header:    dnsmessage.Header{ID: 1, RecursionDesired: true},
+		Header:    dnsmessage.Header{ID: 1, OpCode: opcode, RecursionDesired: true},
 		Questions: []dnsmessage.Question{{Name: dnsmessage.MustNewName("."), Type: dnsmessage.TypeNS, Class: dnsmessage.ClassINET}},
 	}).Pack()
 	if err != nil {
 		return err
 	}
-	conn, err := new(net.Dialer).DialContext(ctx, "udp", server.String())
+	conn, err := (&net.Dialer{Control: hostnet.DirectDNS}).DialContext(ctx, "udp", server.String())
 	if err != nil {
 		return fmt.Errorf("cannot be reached: %w", err)
 	}
@@ -106,7 +149,10 @@ func query(ctx context.Context, server netip.AddrPort) error {
 	for range queryTries {
 		_ = conn.SetDeadline(time.Now().Add(queryTimeout)) // It is open.
 		_, _ = conn.Write(request)                         // The read then fails too.
-		n, _ := conn.Read(reply)
+		n, err := conn.Read(reply)
+		if errors.Is(err, unix.ECONNREFUSED) {
+			return fmt.Errorf("%w: %w", errNoAnswer, unix.ECONNREFUSED)
+		}
 		header, err := new(dnsmessage.Parser).Start(reply[:max(n, 0)])
 		if err != nil || !header.Response {
 			continue
@@ -116,5 +162,5 @@ func query(ctx context.Context, server netip.AddrPort) error {
 		}
 		return nil
 	}
-	return errors.New("does not answer")
+	return errNoAnswer
 }

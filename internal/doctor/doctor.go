@@ -53,8 +53,11 @@ type exam struct {
 	daemon     *status.Snapshot
 	daemonErr  error
 	privileged bool
-	// relayAnswers is set by the check of the relay, for those after it.
-	relayAnswers bool
+
+	// Checks set these for those after them.
+	audit *hostnet.Audit
+	// relayAnswers is about handshakes, and the others about probes inside the tunnel.
+	relayAnswers, relayProbes, tunnelDead bool
 }
 
 type check struct {
@@ -75,7 +78,9 @@ func checks() []check {
 		{name: "firewalls", needsConfig: true, needsPrivilege: true, run: (*exam).checkFirewalls},
 		{name: "subnets", needsConfig: true, run: (*exam).checkSubnets},
 		{name: "peers", role: config.RoleRelay, needsConfig: true, run: (*exam).checkPeers},
+		{name: "routes", role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkRoutes},
 		{name: "relay", role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkRelay},
+		{name: "traffic", role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkTraffic},
 		{name: "DNS", needsConfig: true, needsPrivilege: true, run: (*exam).checkDNS},
 	}
 }

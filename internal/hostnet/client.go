@@ -26,6 +26,8 @@ type ClientOptions struct {
 	DNSMode DNSMode
 	// KillSwitch blocks Routes outside the tunnel until Unblock.
 	KillSwitch bool
+	// Share names an interface whose neighbours use the tunnel.
+	Share string
 	// StartForwarder is called once a search domain needs its own servers.
 	StartForwarder func(*SplitDNS) (Forwarder, error)
 	Log            *zap.Logger
@@ -44,6 +46,7 @@ type Client struct {
 	journal   *journal
 	rules     clientRules
 	firewall  firewall
+	bridge    firewall
 	dns       *resolver
 	forwarder Forwarder
 	network   Network
@@ -62,7 +65,7 @@ type Client struct {
 // StartClient sets the host up, taking over whatever a crashed client left. A
 // step that fails is no error: see Faults.
 func StartClient(o ClientOptions) (*Client, error) {
-	c := &Client{options: o, log: limited(o.Log), changed: make(chan struct{}, 1), firewall: firewall{role: roleClient}}
+	c := &Client{options: o, log: limited(o.Log), changed: make(chan struct{}, 1), firewall: firewall{role: roleClient}, bridge: bridgeFirewall()}
 	c.close = sync.OnceValue(c.undo)
 	d, err := openDevice(o.Interface, o.Addresses, c.log)
 	if err != nil {
@@ -74,7 +77,7 @@ func StartClient(o ClientOptions) (*Client, error) {
 	if c.journal, err = openJournal(roleClient); err != nil {
 		return nil, err
 	}
-	c.rules = clientRules{device: d, killSwitch: o.KillSwitch, ports: readServerPorts()}
+	c.rules = clientRules{device: d, killSwitch: o.KillSwitch, share: o.Share, ports: readServerPorts()}
 	c.dns = &resolver{mode: cmp.Or(o.DNSMode, DNSAuto), device: d, journal: c.journal}
 	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR |
 		unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_IPV4_RULE | 1<<(unix.RTNLGRP_IPV6_RULE-1)
@@ -89,6 +92,7 @@ func StartClient(o ClientOptions) (*Client, error) {
 		step{"routes", c.unlessAdapting(func() (bool, error) { return ensureRoutes(tunnelRoutes(c.rules.prefixes, d)) })},
 		step{"DNS", c.unlessAdapting(c.ensureDNS)},
 		step{"DNS redirection", c.ensureRedirection},
+		step{"sharing", c.ensureSharing},
 		step{"NetworkManager", c.ensureDesktopOnline},
 		step{"journal", c.journal.ensureSaved},
 	)
@@ -217,12 +221,16 @@ func undoClient(j *journal, keepTable bool) error {
 	dnsErr := j.restoreDNS()
 	_, rulesErr := ensureRules(nil)
 	_, routesErr := ensureRoutes(nil)
-	if othersRouteByMark() {
-		j.Sysctls = slices.DeleteFunc(j.Sysctls, func(s sysctl) bool { return s.Name == srcValidMark })
-	}
+	// What another program has come to need stays on.
+	j.Sysctls = slices.DeleteFunc(j.Sysctls, func(s sysctl) bool {
+		if s.Name == srcValidMark {
+			return othersRouteByMark()
+		}
+		return readSysctl(forwarding4) == "1"
+	})
 	var tableErr error
 	if !keepTable {
-		tableErr = (&firewall{role: roleClient}).remove()
+		tableErr = errors.Join(removeBridgeTable(), (&firewall{role: roleClient}).remove())
 	}
 	return errors.Join(dnsErr, rulesErr, routesErr, tableErr, j.resumeConnectivityCheck(), j.restoreSysctls())
 }

@@ -19,6 +19,9 @@ type clientRules struct {
 	dns         []netip.Addr
 	redirection dnsRedirection
 	killSwitch  bool
+	share       string
+	// routesIPv6 says that the host forwards that family.
+	routesIPv6 bool
 	// connected networks pass the kill switch.
 	connected []Route
 	// uplinks have a default route, and overlays belong to other VPNs.
@@ -37,6 +40,7 @@ func (r *clientRules) fitHost(o ClientOptions, relay netip.Addr) (Network, error
 		return !usable && anyContains(o.Addresses, server)
 	})
 	r.dns, r.prefixes = o.DNS, tunnelPrefixes(o, d)
+	r.routesIPv6 = readSysctl(forwarding6) == "1"
 	network, err := ReadNetwork(d.name)
 	if err != nil {
 		return network, err
@@ -102,6 +106,9 @@ func (r clientRules) markArriving() *chain {
 		c.add(to(single(p.Addr())), drop()) // Or the LAN could probe connections inside the tunnel.
 	}
 	c.add(connectionMarked(Mark), setMark(), accept())
+	if r.share != "" && !r.routesIPv6 {
+		c.refuse(noRoute, inOn(r.share), ipv6(), routedBy(r.device.name)) // So that devices fall back at once.
+	}
 	c.add(not(routeType(unix.RTN_LOCAL)), accept())
 	for _, name := range r.uplinks {
 		// Only a socket bound to the interface gets these, as in a connectivity check.

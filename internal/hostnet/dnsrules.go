@@ -10,8 +10,7 @@ import (
 const (
 	dnsPort        = 53
 	dnsOverTLSPort = 853
-	// forwardedDNSChain is there whenever a running client has DNS servers.
-	forwardedDNSChain = "redirect-forwarded-dns"
+	localDNSChain  = "redirect-dns"
 )
 
 // A dnsRedirection says which queries nftables takes from the server that they name.
@@ -59,7 +58,7 @@ func (r clientRules) dnsChains(output *chain) []*chain {
 	if p := r.redirection.forwarderPort; p != 0 {
 		targets = []netip.AddrPort{netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), p), netip.AddrPortFrom(netip.IPv6Loopback(), p)}
 	}
-	redirect := natChain("redirect-dns", nftables.ChainHookOutput, nftables.ChainPriorityNATDest)
+	redirect := natChain(localDNSChain, nftables.ChainHookOutput, nftables.ChainPriorityNATDest)
 	// A query that could not be redirected fails, so that the next server is asked.
 	strays := &chain{name: "refuse-dns"}
 	exempt := []clause{marked(Mark), marked(directMark), outOn("lo")}
@@ -106,7 +105,7 @@ func (r clientRules) toStaleServers() (matches []clause) {
 // the tunnel's servers, since a host's firewall may keep them from the forwarder.
 func (r clientRules) redirectForwarded() *chain {
 	// Other programs' redirections, such as a cluster's DNS service, come first.
-	c := natChain(forwardedDNSChain, nftables.ChainHookPrerouting, nftables.ChainPriorityRef(*nftables.ChainPriorityNATDest+10))
+	c := natChain("redirect-forwarded-dns", nftables.ChainHookPrerouting, nftables.ChainPriorityRef(*nftables.ChainPriorityNATDest+10))
 	for _, name := range append(r.unshared(), r.device.name) {
 		c.add(inOn(name), accept())
 	}

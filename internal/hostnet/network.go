@@ -110,6 +110,9 @@ func (n Network) Overlaps(subnets []netip.Prefix) (problems []Problem) {
 	return problems
 }
 
+// HasRoute reports whether there is a way to an address outside the tunnel.
+func HasRoute(addr netip.Addr) bool { return pathTo(addr) != "" }
+
 // pathTo describes how marked packets reach an address, or is "" if they cannot.
 func pathTo(addr netip.Addr) string {
 	if !addr.IsValid() {

@@ -50,12 +50,18 @@ const (
 
 // A firewall keeps one role's table in the kernel.
 type firewall struct {
-	role      role
+	role role
+	// bridge puts the table in that family, in place of inet.
+	bridge    bool
 	installed []*chain
 }
 
 func (f *firewall) table() *nftables.Table {
-	return &nftables.Table{Family: nftables.TableFamilyINet, Name: tablePrefix + string(f.role)}
+	t := &nftables.Table{Family: nftables.TableFamilyINet, Name: tablePrefix + string(f.role)}
+	if f.bridge {
+		t.Family = nftables.TableFamilyBridge
+	}
+	return t
 }
 
 // withNftables runs use on a connection of its own, since an error sticks to one.

@@ -20,6 +20,7 @@ type relayRules struct {
 
 func (r relayRules) chains() []*chain {
 	chains := []*chain{r.arriving(), r.forward()}
+	chains = append(chains, probeChains(r.device.name, r.DNSPort != 0)...)
 	if r.DNSPort != 0 {
 		c := natChain("dns", nftables.ChainHookPrerouting, nftables.ChainPriorityNATDest)
 		for _, p := range r.device.addresses {

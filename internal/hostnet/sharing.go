@@ -8,7 +8,9 @@ import (
 
 // unshared names the interfaces whose neighbours may not use the tunnel. They
 // may be a hotel's other guests.
-func (r clientRules) unshared() []string { return slices.Clone(r.uplinks) }
+func (r clientRules) unshared() []string {
+	return slices.DeleteFunc(slices.Clone(r.uplinks), func(name string) bool { return name == r.share })
+}
 
 // translateShared gives the tunnel's address to what containers and shared
 // devices send, since the relay accepts no other, and to redirected queries.

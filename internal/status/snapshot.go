@@ -60,6 +60,8 @@ type Peer struct {
 	Endpoint   string   `json:"endpoint,omitempty"`
 	Controller string   `json:"controller,omitempty"`
 	Profile    string   `json:"profile,omitempty"`
+	// Reason says, in words for people, why the peer is not connected.
+	Reason string `json:"reason,omitempty"`
 	// Refusal is why the relay turns this client away. A relay sets it while it
 	// turns away a second machine with the peer's key.
 	Refusal string `json:"refusal,omitempty"`

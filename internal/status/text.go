@@ -78,6 +78,7 @@ func render(s Snapshot, histories map[string]*history) string {
 
 func (p page) peer(peer Peer, h *history) {
 	p.row(fmt.Sprintf("%s: %s", cmp.Or(peer.Name, "peer"), peer.State))
+	p.field("reason", peer.Reason)
 	p.field("addresses", strings.Join(peer.Addresses, ", "))
 	p.field("endpoint", peer.Endpoint)
 	p.field("refusal", peer.Refusal)
