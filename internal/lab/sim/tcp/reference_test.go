@@ -17,7 +17,7 @@ import (
 func referenceWindow(peak, t float64, rtt time.Duration) float64 {
 	const c, beta = 0.4, 0.7
 	k := math.Cbrt(peak * (1 - beta) / c)
-	return max(c*math.Pow(t-k, 3)+peak, peak*beta+3*(1-beta)/(1+beta)*t/rtt.Seconds())
+	return max(c*(t-k)*(t-k)*(t-k)+peak, peak*beta+3*(1-beta)/(1+beta)*t/rtt.Seconds())
 }
 
 func TestTheWindowAfterALossFollowsRFC9438(t *testing.T) {
