@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"runtime"
+	"sync/atomic"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
@@ -13,6 +14,7 @@ import (
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/session"
+	"sprouttunnel/internal/status"
 	"sprouttunnel/internal/transport"
 	"sprouttunnel/internal/tundev"
 	"sprouttunnel/internal/udp"
@@ -27,6 +29,8 @@ const eventBacklog = 1024
 // A loopGroup is the loops of a client or a relay, and their way to the log. The
 // loops never write there themselves: a stalled journal must not stall packets.
 type loopGroup struct {
+	startFaults atomic.Pointer[[]status.Fault]
+
 	log      *zap.Logger
 	loops    []*loop
 	events   chan event

@@ -71,10 +71,11 @@ func (r *relay) setUpHost(c *config.Config) (undo func() error, err error) {
 	if c.Relay.DNS {
 		proxy, err := dnsproxy.Listen(dnsproxy.Options{Addresses: c.Addresses, Owner: r.firstAddressOfOwner, Log: r.log})
 		if err != nil {
-			return nil, err
+			r.runWithout(status.Fault{Step: "DNS forwarder", Error: err.Error()})
+		} else {
+			r.proxy.Store(proxy)
+			options.DNSPort, closeProxy = proxy.Port(), proxy.Close
 		}
-		r.proxy.Store(proxy)
-		options.DNSPort, closeProxy = proxy.Port(), proxy.Close
 	}
 	host, err := hostnet.StartRelay(options)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strconv"
 
+	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 
 	"sprouttunnel/internal/congestion"
@@ -40,6 +41,9 @@ func (t *Tunnel) snapshot() status.Snapshot {
 	}
 	t.loopGroup.addDrops(s.Drops)
 	t.role.describe(&s)
+	if faults := t.loopGroup.startFaults.Load(); faults != nil {
+		s.Degraded = append(s.Degraded, *faults...)
+	}
 	return s
 }
 
@@ -78,6 +82,16 @@ func (p *peer) status() status.Peer {
 		})
 	}
 	return s
+}
+
+// runWithout reports a part that failed to start, and that only a restart tries again.
+func (lg *loopGroup) runWithout(f status.Fault) {
+	lg.log.Warn("running degraded", zap.String("step", f.Step), zap.String("error", f.Error))
+	faults := []status.Fault{f}
+	if earlier := lg.startFaults.Load(); earlier != nil {
+		faults = append(faults, *earlier...)
+	}
+	lg.startFaults.Store(&faults)
 }
 
 func degraded(faults []hostnet.Fault) (list []status.Fault) {

@@ -118,11 +118,11 @@ func (t *Tunnel) open(c *config.Config, log *zap.Logger) (err error) {
 	t.onClose(func() error { t.role.close(); return nil })
 
 	if c.Metrics.IsValid() {
-		server, err := metrics.Listen(c.Metrics.String(), t.snapshot)
-		if err != nil {
-			return err
+		if server, err := metrics.Listen(c.Metrics.String(), t.snapshot); err != nil {
+			t.loopGroup.runWithout(status.Fault{Step: "metrics", Error: err.Error(), Minor: true})
+		} else {
+			t.onClose(server.Close)
 		}
-		t.onClose(server.Close)
 	}
 	undo, err := t.role.setUpHost(c)
 	if err != nil {

@@ -68,7 +68,7 @@ func (e *exam) checkDaemon(ctx context.Context) []finding {
 			if f.Minor {
 				l = warning
 			}
-			found = append(found, finding{l, "degraded: " + f.Step + ": " + f.Error, "remove that cause; the daemon keeps trying, and needs no restart"})
+			found = append(found, finding{l, "degraded: " + f.Step + ": " + f.Error, "remove that cause; if this line stays, systemctl restart sprouttunnel"})
 		}
 		return found
 	}

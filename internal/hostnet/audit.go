@@ -106,6 +106,9 @@ func (a *Audit) Bypasses() (leaks, exceptions []Problem) {
 			})
 		}
 	}
+	if share := a.rules.share; share != "" && readSysctl(forwardingOn(share)) != "1" {
+		exceptions = append(exceptions, Problem{"share names " + share + ", which is missing or does not forward", "bring it up, or correct the name"})
+	}
 	return leaks, exceptions
 }
 

@@ -17,23 +17,21 @@ func bridgeFirewall() firewall { return firewall{role: roleClient, bridge: true}
 // ensureSharing forwards between the shared interface and the tunnel, and for no
 // other. An interface that is not there yet is no fault.
 func (c *Client) ensureSharing() (repaired bool, err error) {
-	if c.rules.share == "" {
-		if c.bridge.installed == nil { // An earlier run's kill switch may have kept the table.
-			c.bridge.installed = []*chain{}
-			return false, removeBridgeTable()
+	var chains []*chain
+	if c.rules.share != "" {
+		links, listErr := dump(netlink.LinkList)
+		if listErr != nil {
+			return false, explain("list interfaces", listErr)
 		}
-		return false, nil
+		chains = c.rules.bridgeChains(links)
+		if readSysctl(forwardingOn(c.rules.share)) == "0" {
+			err = c.journal.setSysctls([]sysctl{{forwardingOn(c.rules.share), "1"}}, nil)
+		}
+		err = errors.Join(err, writeSysctl(forwardingOn(c.rules.device.name), "1"))
 	}
-	err = errors.Join(
-		c.journal.setSysctls([]sysctl{{forwardingOn(c.rules.share), "1"}}, nil),
-		writeSysctl(forwardingOn(c.rules.device.name), "1"))
-	links, listErr := dump(netlink.LinkList)
-	if listErr != nil {
-		return false, explain("list interfaces", listErr)
-	}
-	chains := c.rules.bridgeChains(links)
-	if chains == nil && c.bridge.installed == nil {
-		return false, err
+	if chains == nil {
+		c.bridge.installed = nil
+		return false, errors.Join(err, removeBridgeTable()) // An earlier run's kill switch may have kept it.
 	}
 	repaired, tableErr := c.bridge.ensure(chains)
 	return repaired, errors.Join(err, tableErr)

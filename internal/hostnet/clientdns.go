@@ -23,7 +23,9 @@ func (c *Client) ensureDNS() (repaired bool, err error) {
 		}
 	}
 	c.dns.servers, c.dns.search = c.rules.dns, nil
-	for _, z := range findZones(c.networkResolvConfs(), c.isNetworkServer) {
+	files := c.networkResolvConfs()
+	// Not the last, resolv.conf itself, which has the domains that we gave it.
+	for _, z := range findZones(files[:len(files)-1], c.isNetworkServer) {
 		c.dns.search = append(c.dns.search, z.domain)
 	}
 	repaired, err = c.dns.ensure()

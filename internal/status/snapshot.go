@@ -43,7 +43,7 @@ type Snapshot struct {
 	Peers []Peer            `json:"peers"`
 }
 
-// A Fault is a step of the host's set-up that the daemon keeps trying.
+// A Fault is a step of the set-up that the daemon runs without.
 type Fault struct {
 	Step  string `json:"step"`
 	Error string `json:"error"`
