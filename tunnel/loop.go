@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"sprouttunnel/internal/congestion"
+	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/tundev"
 	"sprouttunnel/internal/udp"
@@ -66,6 +67,8 @@ type loop struct {
 	deliver func(packet []byte)
 	// delivered counts the packets of the present datagram.
 	delivered int
+	// refusals answer packets of the present datagram.
+	refusals [][]byte
 
 	calls   chan func()
 	stopped chan struct{}
@@ -181,6 +184,10 @@ func (l *loop) receive(d *udp.Datagram) int {
 	l.delivered = 0
 	p.mu.Lock()
 	authentic := p.session.Receive(arrived, d.Data, from, l.deliver)
+	for _, refusal := range l.refusals {
+		p.session.Enqueue(l.now, refusal)
+	}
+	l.refusals = nil
 	p.mu.Unlock()
 	work := max(l.delivered, 1)
 	if authentic {
@@ -190,16 +197,23 @@ func (l *loop) receive(d *udp.Datagram) int {
 	return work
 }
 
-func (l *loop) deliverPacket(packet []byte) {
+func (l *loop) deliverPacket(inner []byte) {
 	l.delivered++
-	if !l.router.accepts(packet) {
+	if !l.router.accepts(inner) {
 		l.drops.add(dropForeignSource, 1)
 		return
+	}
+	if l.loopGroup.refuseIPv6 {
+		if refusal := packet.RefuseIPv6(inner); refusal != nil {
+			l.drops.add(dropNoRoute, 1)
+			l.refusals = append(l.refusals, refusal)
+			return
+		}
 	}
 	if l.device.Full() {
 		l.flushDevice()
 	}
-	l.device.Write(packet)
+	l.device.Write(inner)
 }
 
 func (l *loop) flushDevice() {

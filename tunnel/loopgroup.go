@@ -35,6 +35,8 @@ type loopGroup struct {
 	loops    []*loop
 	events   chan event
 	failures chan failure
+	// refuseIPv6 is set before the loops run, on a relay whose host would discard it in silence.
+	refuseIPv6 bool
 }
 
 // An event is a session's change of state, on its way from a loop to the log.

@@ -82,6 +82,7 @@ func (r *relay) setUpHost(c *config.Config) (undo func() error, err error) {
 		return nil, errors.Join(err, closeProxy())
 	}
 	r.host.Store(host)
+	r.refuseIPv6 = !host.TakesIPv6()
 	return func() error { return errors.Join(host.Close(), closeProxy()) }, nil
 }
 

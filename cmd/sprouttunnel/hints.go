@@ -2,13 +2,12 @@ package main
 
 import (
 	"os"
-	"regexp"
-	"strings"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/hostnet"
 )
 
 const firstUnprivilegedPort = 1024
@@ -18,17 +17,12 @@ const lowPortHint = `The service may open a port below 1024 only after "sudo sys
     CapabilityBoundingSet=CAP_NET_BIND_SERVICE
 `
 
-var plainShellWord = regexp.MustCompile(`^[A-Za-z0-9_./@:+-]+$`)
-
 // commandLine spells out a command on the file at path, ready to paste into a shell.
 func commandLine(command, path string) string {
 	if path == config.DefaultPath {
 		return "sudo sprouttunnel " + command
 	}
-	if !plainShellWord.MatchString(path) {
-		path = "'" + strings.ReplaceAll(path, "'", `'\''`) + "'"
-	}
-	return "sprouttunnel " + command + " --config " + path
+	return "sprouttunnel " + command + " " + hostnet.Command{"--config", path}.String()
 }
 
 func startCommandLine(path string) string {

@@ -24,10 +24,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The port is the first free one from firstPort. It is the same after a
+// The port is the first free one from FirstPort. It is the same after a
 // restart, so the kernel's redirections stay valid.
 const (
-	firstPort  = 15353
+	FirstPort  = 15353
 	portsTried = 16
 )
 
@@ -87,7 +87,7 @@ func Listen(o Options) (*Proxy, error) {
 	p.upstream.preferred, p.upstream.dialer.Control = o.Preferred, o.Control
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	var err error
-	for p.port = firstPort; p.port < firstPort+portsTried; p.port++ {
+	for p.port = FirstPort; p.port < FirstPort+portsTried; p.port++ {
 		if err = p.bind(); err == nil {
 			p.serve()
 			return p, nil

@@ -120,23 +120,16 @@ func cannotLook(err error) []finding {
 	return fail(err.Error(), "run on Linux 5.11 or later, with nftables and policy routing")
 }
 
-func (e *exam) checkFirewalls(context.Context) []finding {
-	var sure, likely []hostnet.Problem
-	var sureErr, likelyErr error
+func (e *exam) checkFirewalls(ctx context.Context) []finding {
 	if e.config.Role == config.RoleRelay {
-		sure, sureErr = hostnet.ForwardingBlocks(e.config.Interface)
-		likely, likelyErr = hostnet.InputBlocks(e.config.Interface, e.config.Relay.ListenPort, e.config.Relay.DNS)
-	} else {
-		likely, likelyErr = hostnet.OutputBlocks(e.config.Interface, e.config.Client.Endpoints[0].Port)
+		return e.checkRelayFirewalls(ctx)
 	}
-	if err := errors.Join(sureErr, likelyErr); err != nil {
+	likely, err := hostnet.OutputBlocks(e.config.Interface, e.config.Client.Endpoints[0].Port)
+	if err != nil {
 		return cannotLook(err)
 	}
-	if found := append(findings(fault, sure), findings(warning, likely)...); len(found) > 0 {
-		return found
-	}
-	if e.config.Role == config.RoleRelay {
-		return ok("none on this host is in the way; open UDP port %d at your provider too", e.config.Relay.ListenPort)
+	if len(likely) > 0 {
+		return findings(warning, likely)
 	}
 	return ok("none on this host is in the way")
 }

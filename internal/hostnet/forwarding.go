@@ -6,7 +6,7 @@ import (
 	"net/netip"
 	"os"
 	"path"
-	"strings"
+	"slices"
 
 	"golang.org/x/sys/unix"
 )
@@ -14,6 +14,8 @@ import (
 const (
 	forwarding4 = "net/ipv4/ip_forward"
 	forwarding6 = "net/ipv6/conf/all/forwarding"
+
+	acceptRAWhileRouting = "2"
 )
 
 // enableForwarding turns the host into a router for the tunnel's families.
@@ -29,7 +31,7 @@ func (j *journal) enableForwarding(d *device) (changed bool, err error) {
 		// they gave it, unless accept_ra is 2 beforehand.
 		for _, name := range perInterface("ipv6", "accept_ra") {
 			if readSysctl(name) == "1" && readSysctl(path.Join(path.Dir(name), "forwarding")) == "0" {
-				changes = append(changes, sysctl{name, "2"})
+				changes = append(changes, sysctl{name, acceptRAWhileRouting})
 			}
 		}
 		sideEffects = append(sideEffects, perInterface("ipv6", "forwarding")...)
@@ -47,7 +49,9 @@ func (n Network) ForwardingProblems(addresses []netip.Prefix, running bool) (pro
 	var names []string
 	for _, p := range addresses {
 		if p.Addr().Is6() {
-			names = append(names, forwarding6)
+			if !ipv6Off() {
+				names = append(names, forwarding6)
+			}
 			continue
 		}
 		names = append(names, forwarding4)
@@ -60,26 +64,32 @@ func (n Network) ForwardingProblems(addresses []netip.Prefix, running bool) (pro
 	}
 	for _, name := range names {
 		if readSysctl(name) == "0" && (running || errors.Is(unix.Access(path.Join("/proc/sys", name), unix.W_OK), unix.EROFS)) {
-			dotted := strings.ReplaceAll(name, "/", ".")
-			problems = append(problems, Problem{dotted + " is off and the relay cannot turn it on",
-				fmt.Sprintf("sysctl -w %[1]s=1, or start the container with --sysctl %[1]s=1", dotted)})
+			problems = append(problems, Problem{dotted(name) + " is off and the relay cannot turn it on",
+				fmt.Sprintf("sysctl -w %[1]s=1, or start the container with --sysctl %[1]s=1", dotted(name))})
 		}
 	}
 	return problems
 }
 
-// formerlyNotForwarding names the interfaces that forward a family's packets
-// only because we turned forwarding on.
-func (j *journal) formerlyNotForwarding(family string) (interfaces []string) {
+// closedInterfaces names those that forward a family's packets only because we
+// turned forwarding on, unless the administrator has since done so too.
+func (j *journal) closedInterfaces(family int) (interfaces []string) {
+	shared := forwardingSwitch(family)
+	if _, ours := j.original(shared); !ours || len(j.newerThanOurChange(shared, filesThatTurnOn(shared))) > 0 {
+		return nil
+	}
+	_, interfaces = j.newInterfaces(family)
 	for _, s := range j.Sysctls {
 		name := path.Base(path.Dir(s.Name))
-		if s.Name == path.Join("net", family, "conf", name, "forwarding") && s.Value == "0" &&
-			name != "all" && name != "default" && name != "lo" {
+		if s.Name == path.Join("net", familyName(family), "conf", name, "forwarding") && s.Value == "0" {
 			interfaces = append(interfaces, name)
 		}
 	}
-	return interfaces
+	return slices.DeleteFunc(interfaces, func(name string) bool { return name == "all" || name == "default" || name == "lo" })
 }
+
+// ipv6Off reports whether the kernel lacks IPv6, or new interfaces get none.
+func ipv6Off() bool { return readSysctl("net/ipv6/conf/default/disable_ipv6") != "0" }
 
 // perInterface returns each interface's copy of a setting, "default" included.
 func perInterface(family, setting string) (names []string) {

@@ -29,6 +29,8 @@ type record struct {
 	// Boot tells whether the sysctls still mean anything: a reboot resets them.
 	Boot    string   `json:"boot"`
 	Sysctls []sysctl `json:"sysctls,omitempty"`
+	// EarlierUses holds, for each shared sysctl, the traces of use that predate our change.
+	EarlierUses map[string][]string `json:"earlier_uses,omitempty"`
 	// ResolvConf is set while /etc/resolv.conf may hold our text.
 	ResolvConf *savedFile `json:"resolv_conf,omitempty"`
 	// ResolvconfEntry is the name under which resolvconf may hold our servers.

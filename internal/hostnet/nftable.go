@@ -16,6 +16,9 @@ import (
 // tablePrefix starts the name of each table of ours.
 const tablePrefix = "sprouttunnel-"
 
+// nftablesTimeout bounds the wait for the kernel, for which the library has no limit.
+const nftablesTimeout = 5 * time.Second
+
 // A chain is an nftables chain with its rules. Without a hook, only jumps reach it.
 type chain struct {
 	name     string
@@ -23,6 +26,10 @@ type chain struct {
 	hook     *nftables.ChainHook
 	priority *nftables.ChainPriority
 	rules    [][]expr.Any
+	// sets are made before the chain, for its rules and those of later chains.
+	sets []*leaseSet
+	// masqueradeTo, if set, ends the chain. Its rule comes a moment after the others.
+	masqueradeTo *portRange
 }
 
 func filterChain(name string, hook *nftables.ChainHook) *chain {
@@ -69,7 +76,7 @@ func withNftables(use func(*nftables.Conn) error) error {
 	conn, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(c *nlsocket.Conn) error {
 		// The kernel queues an answer for every rule of a batch before we read any.
 		const room = 8 << 20
-		return errors.Join(c.SetReadBuffer(room), c.SetWriteBuffer(room), c.SetDeadline(time.Now().Add(5*time.Second)))
+		return errors.Join(c.SetReadBuffer(room), c.SetWriteBuffer(room), c.SetDeadline(time.Now().Add(nftablesTimeout)))
 	}))
 	if err != nil {
 		return err
@@ -100,7 +107,11 @@ func (f *firewall) ensure(chains []*chain) (repaired bool, err error) {
 func (f *firewall) intact(conn *nftables.Conn) bool {
 	for _, c := range f.installed {
 		rules, err := conn.GetRules(f.table(), &nftables.Chain{Name: c.name})
-		if err != nil || len(rules) != len(c.rules) {
+		want := len(c.rules)
+		if c.masqueradeTo != nil {
+			want++
+		}
+		if err != nil || len(rules) != want {
 			return false
 		}
 	}
@@ -116,12 +127,23 @@ func (f *firewall) replace(conn *nftables.Conn, chains []*chain) error {
 		conn.AddTable(table)
 	}
 	for _, c := range chains {
+		for _, set := range c.sets {
+			if err := set.addTo(conn, table); err != nil {
+				return err
+			}
+		}
 		added := conn.AddChain(&nftables.Chain{Table: table, Name: c.name, Type: c.kind, Hooknum: c.hook, Priority: c.priority})
 		for _, rule := range c.rules {
 			conn.AddRule(&nftables.Rule{Table: table, Chain: added, Exprs: rule})
 		}
 	}
-	return conn.Flush()
+	err := conn.Flush()
+	for _, c := range chains {
+		if c.masqueradeTo != nil && err == nil {
+			err = appendMasqueradeTo(table, c.name, *c.masqueradeTo)
+		}
+	}
+	return err
 }
 
 func (f *firewall) remove() error {

@@ -132,6 +132,15 @@ func routedBy(name string) clause {
 
 func ownedBy(uid uint32) clause { return meta(expr.MetaKeySKUID, native32(uid)...) }
 
+func fromHost() clause {
+	return clause{&expr.Fib{Register: 1, FlagSADDR: true, ResultADDRTYPE: true}, compare(expr.CmpOpEq, native32(unix.RTN_LOCAL))}
+}
+
+// routedBackTo matches a packet whose source lies behind an interface.
+func routedBackTo(name string) clause {
+	return clause{&expr.Fib{Register: 1, FlagSADDR: true, ResultOIFNAME: true}, compare(expr.CmpOpEq, paddedName(name))}
+}
+
 func marked(mark uint32) clause { return meta(expr.MetaKeyMARK, native32(mark)...) }
 
 func connection(key expr.CtKey, data ...byte) clause {
@@ -155,10 +164,15 @@ func isEstablished() clause {
 
 func isInvalid() clause { return connectionHas(expr.CtKeySTATE, expr.CtStateBitINVALID) }
 
-func isRedirected() clause {
-	const destinationNAT = 1 << 5 // IPS_DST_NAT
-	return connectionHas(expr.CtKeySTATUS, destinationNAT)
-}
+// The bits of a connection's status (IPS_*).
+const (
+	statusSeenReply      = 1 << 1
+	statusConfirmed      = 1 << 3
+	statusSourceNAT      = 1 << 4
+	statusDestinationNAT = 1 << 5
+)
+
+func isRedirected() clause { return connectionHas(expr.CtKeySTATUS, statusDestinationNAT) }
 
 func setMark() clause {
 	return clause{&expr.Immediate{Register: 1, Data: native32(Mark)}, &expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: 1}}
@@ -175,8 +189,6 @@ func back() clause            { return clause{&expr.Verdict{Kind: expr.VerdictRe
 func drop() clause            { return clause{&expr.Verdict{Kind: expr.VerdictDrop}} }
 func jump(name string) clause { return clause{&expr.Verdict{Kind: expr.VerdictJump, Chain: name}} }
 func masquerade() clause      { return clause{&expr.Masq{}} }
-
-func masqueradeAtRandom() clause { return clause{&expr.Masq{FullyRandom: true}} }
 
 func reset() clause { return clause{&expr.Reject{Type: unix.NFT_REJECT_TCP_RST}} }
 

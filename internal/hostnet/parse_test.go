@@ -2,13 +2,11 @@ package hostnet
 
 import (
 	"bytes"
-	"encoding/binary"
 	"net/netip"
 	"slices"
 	"strings"
 	"testing"
 
-	"golang.org/x/sys/unix"
 	"golang.org/x/text/encoding/unicode"
 )
 
@@ -74,41 +72,6 @@ func FuzzListeners(f *testing.F) {
 	f.Fuzz(func(t *testing.T, table []byte) {
 		if ports := parseListeners(bytes.NewReader(table)); len(ports) > bytes.Count(table, []byte("0A")) {
 			t.Errorf("more ports than listeners: %v", ports)
-		}
-	})
-}
-
-// legacyFilter is a rule that names sprout0 in the input hook, then a drop policy.
-func legacyFilter() (entries []byte, policyAt uint32) {
-	const size = 152
-	entries = make([]byte, 2*size)
-	copy(entries[16:], "sprout0")
-	binary.NativeEndian.PutUint16(entries[90:], size)
-	binary.NativeEndian.PutUint32(entries[92:], 1<<unix.NF_INET_LOCAL_IN)
-	copy(entries[size+144:], "\xff\xff\xff\xff")
-	return entries, size
-}
-
-func TestLegacyRulesCountOnlyInTheirOwnHook(t *testing.T) {
-	entries, policyAt := legacyFilter()
-	input, forward := parseLegacy(entries, policyAt, unix.NF_INET_LOCAL_IN), parseLegacy(entries, policyAt, unix.NF_INET_FORWARD)
-	if !input[0].mentionsInterface("sprout0") || forward[0].mentionsInterface("sprout0") {
-		t.Error("the rule should count for input alone")
-	}
-	if fix := forward[0].allowForwarding("sprout0"); !strings.HasPrefix(fix, "iptables-legacy -I FORWARD -i sprout0 -j ACCEPT") {
-		t.Errorf("the fix is %q", fix)
-	}
-	if parseLegacy(entries, 0, unix.NF_INET_FORWARD) != nil {
-		t.Error("a policy that does not drop was reported")
-	}
-}
-
-func FuzzLegacyTable(f *testing.F) {
-	entries, policyAt := legacyFilter()
-	f.Add(entries, policyAt)
-	f.Fuzz(func(t *testing.T, entries []byte, policyAt uint32) {
-		if parseLegacy(entries, policyAt, unix.NF_INET_FORWARD) != nil && !bytes.Contains(entries, []byte("\xff\xff\xff\xff")) {
-			t.Error("found a drop where there is none")
 		}
 	})
 }

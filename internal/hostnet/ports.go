@@ -14,6 +14,9 @@ import (
 // maxListening bounds the rules made for servers on ephemeral ports.
 const maxListening = 32
 
+// maxUDPServers keeps the list of reserved ports within one netlink attribute.
+const maxUDPServers = 1024
+
 // serverPorts tells a server's local port from that of an outbound connection.
 type serverPorts struct {
 	// fixed is everything outside the kernel's range of ephemeral ports.
@@ -44,20 +47,42 @@ func readServerPorts() serverPorts {
 	return ports
 }
 
+// readUDPServers returns the ports of the host's unconnected UDP sockets.
+func readUDPServers() (ports []uint16) {
+	const unconnected = "07"
+	for _, name := range []string{"/proc/thread-self/net/udp", "/proc/thread-self/net/udp6"} {
+		table, _ := os.ReadFile(name) // A kernel without IPv6 has none.
+		for line := range strings.Lines(string(table)) {
+			if p, ok := localPort(line, unconnected); ok && len(ports) < maxUDPServers {
+				ports = append(ports, p)
+			}
+		}
+	}
+	return ports
+}
+
+// localPort reads a line of /proc/net/tcp or udp, if its socket is in that state.
+func localPort(line, state string) (uint16, bool) {
+	fields := strings.Fields(line)
+	if len(fields) < 4 || fields[3] != state {
+		return 0, false
+	}
+	_, hex, _ := strings.Cut(fields[1], ":")
+	p, err := strconv.ParseUint(hex, 16, 16)
+	return uint16(p), err == nil
+}
+
 // parseListeners reads the ports from /proc/net/tcp, which lists listeners first.
 func parseListeners(table io.Reader) (ports []uint16) {
 	const listen = "0A"
 	lines := bufio.NewScanner(table)
 	lines.Scan() // The heading.
 	for lines.Scan() {
-		fields := strings.Fields(lines.Text())
-		if len(fields) < 4 || fields[3] != listen {
+		p, ok := localPort(lines.Text(), listen)
+		if !ok {
 			break
 		}
-		_, hex, _ := strings.Cut(fields[1], ":")
-		if p, err := strconv.ParseUint(hex, 16, 16); err == nil {
-			ports = append(ports, uint16(p))
-		}
+		ports = append(ports, p)
 	}
 	return ports
 }

@@ -1,11 +1,14 @@
 package hostnet
 
 import (
+	"encoding/binary"
 	"errors"
 	"net/netip"
 	"slices"
 	"sync"
 
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
 	"github.com/vishvananda/netlink"
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
@@ -33,6 +36,7 @@ type Relay struct {
 	log      *zap.Logger
 	journal  *journal
 	device   *device
+	rules    relayRules
 	firewall firewall
 	watcher  *watcher
 	close    func() error
@@ -43,6 +47,7 @@ type Relay struct {
 func StartRelay(o RelayOptions) (*Relay, error) {
 	r := &Relay{options: o, log: limited(o.Log), firewall: firewall{role: roleRelay}}
 	r.close = sync.OnceValue(r.undo)
+	_, _ = enableIPv6(o.Interface, o.Addresses) // If it fails, openDevice goes on without.
 	var err error
 	if r.device, err = openDevice(o.Interface, o.Addresses, r.log); err != nil {
 		return nil, err
@@ -50,6 +55,7 @@ func StartRelay(o RelayOptions) (*Relay, error) {
 	if r.journal, err = openJournal(roleRelay); err != nil {
 		return nil, err
 	}
+	r.rules = relayRules{RelayOptions: o, device: r.device, serverPorts: readUDPServers()}
 	r.start()
 	return r, nil
 }
@@ -61,16 +67,34 @@ func (r *Relay) start() {
 	r.watcher.start(
 		step{"forwarding", func() (bool, error) { return r.journal.enableForwarding(r.device) }},
 		step{"nftables table", r.ensureTable},
+		step{"IPv6", func() (bool, error) { return enableIPv6(r.device.name, r.device.addresses) }},
 		step{"interface", r.device.ensure},
 		step{"journal", r.journal.ensureSaved},
 	)
 
-	problems, _ := ForwardingBlocks(r.device.name) // Advice only; doctor reports a failure to look.
+	var problems []Problem
+	blocks, _ := RelayBlocks(r.options) // Advice only; doctor reports a failure to look.
+	for _, b := range blocks {
+		problems = append(problems, b.Problem)
+	}
 	if network, err := ReadNetwork(r.device.name); err == nil {
 		problems = append(problems, network.Overlaps(r.device.addresses)...)
 	}
 	warn(r.log, problems)
 }
+
+// enableIPv6 turns IPv6 on for the tunnel's interface alone. With it off, the kernel
+// discards the clients' packets before any rule can refuse them.
+func enableIPv6(tunnel string, addresses []netip.Prefix) (changed bool, err error) {
+	name := "net/ipv6/conf/" + tunnel + "/disable_ipv6"
+	if _, wanted := addressLike(addresses, netip.IPv6Unspecified()); !wanted || readSysctl(name) != "1" {
+		return false, nil
+	}
+	return true, writeSysctl(name, "0")
+}
+
+// TakesIPv6 reports whether the host answers the clients' IPv6, if only to refuse it.
+func (r *Relay) TakesIPv6() bool { return r.device.has6() }
 
 // Faults lists the steps that are failing now.
 func (r *Relay) Faults() []Fault { return r.watcher.faults() }
@@ -81,24 +105,51 @@ func (r *Relay) ensureTable() (repaired bool, err error) {
 		return false, err
 	}
 	isTunnel := func(name string) bool { return name == r.device.name }
-	return r.firewall.ensure(relayRules{
-		RelayOptions: r.options,
-		device:       r.device,
-		upstream6: slices.ContainsFunc(addresses, func(a netlink.Addr) bool {
-			return a.LinkIndex != r.device.index && toAddr(a.IP).Is6()
-		}),
-		closed4: slices.DeleteFunc(r.journal.formerlyNotForwarding("ipv4"), isTunnel),
-		closed6: slices.DeleteFunc(r.journal.formerlyNotForwarding("ipv6"), isTunnel),
-	}.chains())
+	r.rules.upstream6 = slices.ContainsFunc(addresses, func(a netlink.Addr) bool {
+		return a.LinkIndex != r.device.index && toAddr(a.IP).Is6()
+	})
+	r.rules.ipv6Off = ipv6Off() && !r.rules.upstream6
+	r.rules.closed4 = slices.DeleteFunc(r.journal.closedInterfaces(unix.AF_INET), isTunnel)
+	r.rules.closed6 = slices.DeleteFunc(r.journal.closedInterfaces(unix.AF_INET6), isTunnel)
+	repaired, err = r.firewall.ensure(r.rules.chains())
+	if errors.Is(err, unix.ENOENT) && !r.rules.noSocketLookup {
+		r.rules.noSocketLookup = true
+		repaired, err = r.firewall.ensure(r.rules.chains())
+		r.rules.noSocketLookup = err == nil
+	}
+	if err == nil && r.rules.noSocketLookup {
+		err = minorError{errors.New("the kernel lacks nft_socket, so some peer-to-peer calls need their own relays")}
+	}
+	return repaired, err
 }
 
-// Close leaves the host as it was found.
+// DNSPortInUse returns the port to which the relay's table redirects DNS, if it does.
+func DNSPortInUse() (port uint16, found bool) {
+	_ = withNftables(func(conn *nftables.Conn) error { // No table, no port.
+		rules, err := conn.GetRules((&firewall{role: roleRelay}).table(), &nftables.Chain{Name: dnsChain})
+		for _, rule := range rules {
+			for _, e := range rule.Exprs {
+				if value, ok := e.(*expr.Immediate); ok && len(value.Data) == 2 {
+					port, found = binary.BigEndian.Uint16(value.Data), true
+				}
+			}
+		}
+		return err
+	})
+	return port, found
+}
+
+// Close leaves the host as it was found, but for what other programs now need.
 func (r *Relay) Close() error { return r.close() }
 
 func (r *Relay) undo() error {
 	defer r.journal.release()
 	r.watcher.stop()
-	return errors.Join(r.device.clear(), undoRelay(r.journal))
+	err := r.device.clear()
+	for _, reason := range r.journal.handOver() {
+		r.log.Info(reason)
+	}
+	return errors.Join(err, undoRelay(r.journal))
 }
 
 func undoRelay(j *journal) error {

@@ -2,11 +2,13 @@ package hostnet
 
 import (
 	"net/netip"
-	"slices"
 
 	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 )
+
+const dnsChain = "dns"
 
 // relayRules is everything that decides the relay's nftables table.
 type relayRules struct {
@@ -16,13 +18,19 @@ type relayRules struct {
 	upstream6 bool
 	// closed4 and closed6 name the interfaces that did not forward before we came.
 	closed4, closed6 []string
+	// ipv6Off says that the administrator has turned IPv6 off for the host.
+	ipv6Off bool
+	// serverPorts are the UDP ports that had a server when we started.
+	serverPorts []uint16
+	// noSocketLookup says that the kernel lacks nft_socket.
+	noSocketLookup bool
 }
 
 func (r relayRules) chains() []*chain {
-	chains := []*chain{r.arriving(), r.forward()}
+	chains := append([]*chain{r.arriving(), r.forward()}, r.notARouter()...)
 	chains = append(chains, probeChains(r.device.name, r.DNSPort != 0)...)
 	if r.DNSPort != 0 {
-		c := natChain("dns", nftables.ChainHookPrerouting, nftables.ChainPriorityNATDest)
+		c := natChain(dnsChain, nftables.ChainHookPrerouting, nftables.ChainPriorityNATDest)
 		for _, p := range r.device.addresses {
 			for _, transport := range []clause{udp(), tcp()} {
 				c.add(inOn(r.device.name), to(single(p.Addr())), transport, toPort(port(dnsPort)),
@@ -37,24 +45,6 @@ func (r relayRules) chains() []*chain {
 	return chains
 }
 
-// translation is the NAT. Linux keeps a client's source port even if the tunnel
-// listens on it. The client would then get the datagrams of any other client
-// whose address it had written to.
-func (r relayRules) translation() []*chain {
-	leaving := slices.Concat(inOn(r.device.name), not(outOn(r.device.name)))
-	fromListenPort := slices.Concat(leaving, udp(), fromPort(port(r.ListenPort)))
-
-	nat := natChain("nat", nftables.ChainHookPostrouting, nftables.ChainPriorityNATSource)
-	nat.add(fromListenPort, masqueradeAtRandom())
-	nat.add(leaving, masquerade())
-
-	// The kernel may still pick that port. Dropping the first packet undoes the choice.
-	guard := filterChain("nat-guard", nftables.ChainHookPostrouting)
-	guard.priority = nftables.ChainPriorityRef(*nat.priority + 1)
-	guard.add(fromListenPort, isNew(), drop())
-	return []*chain{nat, guard}
-}
-
 // arriving runs before routing and NAT, so it covers the relay's own addresses
 // and those that it has no route to, as well as what it forwards.
 func (r relayRules) arriving() *chain {
@@ -63,6 +53,7 @@ func (r relayRules) arriving() *chain {
 	tunnel := inOn(r.device.name)
 	for _, p := range r.device.addresses {
 		c.add(to(single(p.Addr())), not(tunnel), not(inOn("lo")), not(isEstablished()), drop())
+		c.add(from(p), not(tunnel), not(inOn("lo")), isNew(), routedBackTo(r.device.name), drop()) // Another firewall may trust that source.
 	}
 	c.add(not(tunnel), accept())
 	if !r.AllowLinkLocal {
@@ -72,6 +63,12 @@ func (r relayRules) arriving() *chain {
 	// The kernel's own answer is rate-limited, which would leave most
 	// connections to time out.
 	c.refuse(noRoute, ipv6(), isNew(), routeType(unix.RTN_UNREACHABLE))
+	if r.ipv6Off { // The host's servers may have no IPv6 firewall, so clients get only ping and DNS.
+		c.add(protocol(unix.IPPROTO_ICMPV6), accept())
+		c.add(udp(), toPort(port(dnsPort)), accept())
+		c.add(tcp(), toPort(port(dnsPort)), accept())
+		c.refuse(prohibited, ipv6(), isNew())
+	}
 	return c
 }
 
@@ -98,13 +95,30 @@ func (r relayRules) forward() *chain {
 	if !r.NoNAT {
 		c.add(out, drop())
 	}
-	c.add(out, accept())
-	// Forwarding for the tunnel must not make the host a router for its neighbours.
-	for _, name := range r.closed4 {
-		c.add(ipv4(), inOn(name), drop())
-	}
-	for _, name := range r.closed6 {
-		c.add(ipv6(), inOn(name), drop())
-	}
 	return c
+}
+
+// notARouter keeps our turning forwarding on from joining the host's networks to
+// each other. It runs after NAT, because a packet that another program's rules
+// translate is one that it wants forwarded.
+func (r relayRules) notARouter() []*chain {
+	if len(r.closed4)+len(r.closed6) == 0 {
+		return nil
+	}
+	c, onward := postrouting("not-a-router", *nftables.ChainPriorityNATSource+1), &chain{name: "closed"}
+	c.add(isEstablished(), accept())
+	c.add(connectionHas(expr.CtKeySTATUS, statusSourceNAT|statusDestinationNAT), accept())
+	// The host's own IPv6 packets may seem to come in where they leave.
+	c.add(from(netip.MustParsePrefix("fe80::/10")), accept())
+	c.add(from(single(netip.IPv6Unspecified())), accept())
+	c.add(fromHost(), accept())
+	shut := func(family clause, names []string) {
+		for _, name := range names {
+			c.add(family, inOn(name), jump(onward.name))
+			onward.add(family, outOn(name), drop())
+		}
+	}
+	shut(ipv4(), r.closed4)
+	shut(ipv6(), r.closed6)
+	return []*chain{onward, c}
 }

@@ -22,6 +22,8 @@ func isNetworkSysctl(name string) bool {
 	return strings.HasPrefix(name, "net/") && path.Clean(name) == name
 }
 
+func dotted(name string) string { return strings.ReplaceAll(name, "/", ".") }
+
 // readSysctl returns "" for a setting that this kernel lacks.
 func readSysctl(name string) string {
 	value, _ := os.ReadFile(path.Join("/proc/sys", name))
@@ -35,7 +37,7 @@ func writeSysctl(name, value string) error {
 		return nil
 	}
 	if err := os.WriteFile(path.Join("/proc/sys", name), []byte(value), 0o600); err != nil {
-		return fmt.Errorf("%w; set it from outside with `sysctl -w %s=%s`", err, strings.ReplaceAll(name, "/", "."), value)
+		return fmt.Errorf("%w; set it from outside with `sysctl -w %s=%s`", err, dotted(name), value)
 	}
 	return nil
 }
@@ -66,6 +68,12 @@ func (j *journal) setSysctls(changes []sysctl, sideEffects []string) error {
 			if value := readSysctl(name); value != "" {
 				j.Sysctls = append(j.Sysctls, sysctl{name, value})
 			}
+			if shared, _ := switchOf(name); shared == name {
+				if j.EarlierUses == nil {
+					j.EarlierUses = map[string][]string{}
+				}
+				j.EarlierUses[name] = tracesOfUse(name)
+			}
 		}
 	}
 	_ = j.save() // A reboot undoes these too, so they need not wait for it. ensureSaved reports it.
@@ -76,14 +84,18 @@ func (j *journal) setSysctls(changes []sysctl, sideEffects []string) error {
 	return errors.Join(errs...)
 }
 
+// restoreSysctls leaves alone what another program now needs, or has set itself.
 func (j *journal) restoreSysctls() error {
+	j.handOver()
 	var errs []error
 	for _, s := range slices.Backward(j.Sysctls) {
-		errs = append(errs, writeSysctl(s.Name, s.Value))
+		if path.Base(s.Name) != "accept_ra" || readSysctl(s.Name) == acceptRAWhileRouting {
+			errs = append(errs, writeSysctl(s.Name, s.Value))
+		}
 	}
 	if err := errors.Join(errs...); err != nil {
 		return err
 	}
-	j.Sysctls = nil
+	j.Sysctls, j.EarlierUses = nil, nil
 	return j.save()
 }

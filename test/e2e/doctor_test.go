@@ -109,6 +109,6 @@ func TestDoctorWarnsOfFirewallsOnTheWayInAndOut(t *testing.T) {
 			})
 		})
 	}
-	saysAll(t, w.relay.doctorFinds(true), "strict udp dport 51900 accept", "clients' DNS queries", "strict iifname sprout0 accept")
+	saysAll(t, w.relay.doctorFinds(true), "strict udp dport 51900 accept", "clients' DNS queries", "strict iifname sprout0 udp dport 15353 accept")
 	saysAll(t, w.laptop.doctorFinds(true), "outgoing traffic", "strict oifname sprout0 accept")
 }

@@ -180,7 +180,7 @@ func TestOtherFirewallsAreNamedWithTheirFix(t *testing.T) {
 	}{
 		{"Docker", "filter", "FORWARD", "DOCKER-USER", "iptables -I DOCKER-USER -i sprout0 -j ACCEPT", nftables.TableFamilyIPv4},
 		{"ufw", "filter", "FORWARD", "ufw-user-forward", "ufw route allow in on sprout0", nftables.TableFamilyIPv4},
-		{"firewalld", "firewalld", "filter_FORWARD", "filter_FORWARD_POLICIES", "--zone=trusted --add-interface=sprout0", nftables.TableFamilyINet},
+		{"firewalld", "firewalld", "filter_FORWARD", "filter_FORWARD_POLICIES", "rule family=ipv4 source address=198.19.64.0/20 accept", nftables.TableFamilyINet},
 		{"nftables table inet mine", "mine", "forward", "extra", "nft insert rule inet mine forward iifname sprout0 accept", nftables.TableFamilyINet},
 	} {
 		t.Run(c.owner, func(t *testing.T) {

@@ -1,0 +1,52 @@
+package doctor
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+
+	"sprouttunnel/config"
+	"sprouttunnel/internal/dnsproxy"
+	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/status"
+)
+
+// RelayBlocks finds what this host's other firewalls would drop of a relay's traffic.
+func RelayBlocks(c *config.Config) ([]hostnet.Block, error) {
+	options := hostnet.RelayOptions{Interface: c.Interface, Addresses: c.Addresses, ListenPort: c.Relay.ListenPort}
+	if c.Relay.DNS {
+		options.DNSPort = dnsproxy.FirstPort
+		if port, found := hostnet.DNSPortInUse(); found {
+			options.DNSPort = port
+		}
+	}
+	var public []netip.Addr
+	for _, endpoint := range c.Relay.Endpoints {
+		if addr, err := netip.ParseAddr(endpoint.Host); err == nil {
+			public = append(public, addr)
+		}
+	}
+	return hostnet.RelayBlocks(options, public...)
+}
+
+func (e *exam) checkRelayFirewalls(context.Context) (found []finding) {
+	blocks, err := RelayBlocks(e.config)
+	if err != nil {
+		return cannotLook(err)
+	}
+	// A port may be open only to the addresses that its clients use.
+	reached := e.daemon != nil && slices.ContainsFunc(e.daemon.Peers, func(p status.Peer) bool { return p.State == status.StateConnected })
+	for _, b := range blocks {
+		f := finding{level: warning, what: b.What, fix: b.Fix}
+		if b.OfPort && reached {
+			f.what += " for new addresses, though a client is connected"
+		} else if b.Sure {
+			f.level = fault
+		}
+		found = append(found, f)
+	}
+	if len(found) > 0 {
+		return found
+	}
+	return ok("this host's rules pass the tunnel; open UDP port %d at your provider too", e.config.Relay.ListenPort)
+}

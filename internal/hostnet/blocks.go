@@ -1,0 +1,215 @@
+package hostnet
+
+import (
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// strangers stand for the Internet in probes. The documentation ranges would not
+// do, since firewalls drop those as bogons.
+var strangers = []netip.Addr{netip.MustParseAddr("198.41.0.4"), netip.MustParseAddr("2001:503:ba3e::2:30")}
+
+// The ports of a probe that stands for any program's connection.
+const probeSourcePort, probeServerPort = 40000, 443
+
+// A Block is traffic of the tunnel's that another firewall drops. An accept in
+// our own table cannot overrule it.
+type Block struct {
+	Problem
+	// Commands let that traffic through, and no more. Fix spells them out.
+	Commands []Command
+	// Lasting means that the commands outlive a reboot.
+	Lasting bool
+	// Sure is false if the traffic may pass after all, or clients can do without it.
+	Sure bool
+	// OfPort marks a block of the tunnel's own datagrams.
+	OfPort bool
+}
+
+// A need is traffic that must pass, and the words for it.
+type need struct {
+	what     string
+	probes   []probe
+	allow    func(refusal) []Command
+	optional bool
+	ofPort   bool
+}
+
+// RelayBlocks finds what other firewalls would drop of a relay's traffic, whether
+// or not it is running. public lists addresses at which clients reach it, if known.
+func RelayBlocks(o RelayOptions, public ...netip.Addr) ([]Block, error) {
+	tunnel := findInterface(o.Interface)
+	var needs []need
+	entrances := findEntrances(public)
+	for _, e := range entrances {
+		needs = append(needs, need{
+			what:     fmt.Sprint("UDP port ", o.ListenPort),
+			probes:   []probe{{in: e.link, protocol: unix.IPPROTO_UDP, from: netip.AddrPortFrom(e.stranger, probeSourcePort), to: netip.AddrPortFrom(e.own, o.ListenPort)}},
+			allow:    func(r refusal) []Command { return r.allowPort(o.ListenPort) },
+			optional: e.own.Is6() && entrances[0].own.Is4(), ofPort: true,
+		})
+	}
+	_, has4 := addressLike(o.Addresses, netip.IPv4Unspecified())
+	for _, subnet := range o.Addresses {
+		own := subnet.Addr()
+		client := netip.AddrPortFrom(own.Next(), probeSourcePort)
+		if o.DNSPort != 0 {
+			needs = append(needs, need{
+				what:     "the clients' DNS queries",
+				probes:   overBothTransports(probe{in: tunnel, from: client, to: netip.AddrPortFrom(own, o.DNSPort), redirected: true}),
+				allow:    func(r refusal) []Command { return r.allowDNS(o.Interface, o.DNSPort) },
+				optional: own.Is6() && has4,
+			})
+		}
+		if u, ok := findUplink(own); ok {
+			needs = append(needs, need{
+				what:   "the packets that clients send through this relay",
+				probes: overBothTransports(probe{in: tunnel, out: u.link, from: client, to: netip.AddrPortFrom(u.stranger, probeServerPort)}),
+				allow:  func(r refusal) []Command { return r.allowForwarding(o.Interface, o.Addresses) },
+			})
+		}
+	}
+	return findBlocks(needs)
+}
+
+// OutputBlocks finds other firewalls, such as another VPN's kill switch, that
+// would drop a client's traffic on its way into the tunnel or to the relay's port.
+func OutputBlocks(tunnel string, port uint16) (problems []Problem, err error) {
+	u := findEntrances(nil)[0]
+	from := netip.AddrPortFrom(u.own, probeSourcePort)
+	blocks, err := findBlocks([]need{{
+		what: "this host's outgoing traffic",
+		probes: append(overBothTransports(probe{out: findInterface(tunnel), from: from, to: netip.AddrPortFrom(u.stranger, probeServerPort)}),
+			probe{out: u.link, protocol: unix.IPPROTO_UDP, from: from, to: netip.AddrPortFrom(u.stranger, port), mark: Mark}),
+		allow:    func(r refusal) []Command { return r.allowOutput(tunnel, port) },
+		optional: true, // The probes only stand in for the real addresses.
+	}})
+	for _, b := range blocks {
+		problems = append(problems, b.Problem)
+	}
+	return problems, err
+}
+
+func overBothTransports(p probe) []probe {
+	probes := []probe{p, p}
+	probes[0].protocol, probes[1].protocol = unix.IPPROTO_UDP, unix.IPPROTO_TCP
+	return probes
+}
+
+func findBlocks(needs []need) (blocks []Block, err error) {
+	tables, err := readForeignTables()
+	for _, n := range needs {
+		for _, p := range n.probes {
+			for _, r := range trace(tables, p) {
+				blocks = addBlock(blocks, n.block(r, p, n.allow))
+			}
+			allowReplies := func(r refusal) []Command { return r.allowReplies(p.answer()) }
+			for _, r := range trace(tables, p.answer()) {
+				blocks = addBlock(blocks, n.block(r, p.answer(), allowReplies))
+			}
+		}
+	}
+	return blocks, err
+}
+
+func (n need) block(r refusal, p probe, allow func(refusal) []Command) Block {
+	b := Block{Sure: r.sure && !n.optional, OfPort: n.ofPort}
+	verb, what := " may drop ", n.what
+	if b.Sure {
+		verb = " drops "
+	}
+	if p.reply {
+		what = "the replies to " + what
+	}
+	b.What = r.owner() + verb + what
+	if *r.hook != p.hook() {
+		b.Fix = fmt.Sprintf("narrow the rule that does so, in chain %s of table %s", r.name, r.table)
+		return b
+	}
+	b.Commands = allow(r)
+	b.Lasting = b.Commands[0][0] == "ufw" || b.Commands[0][0] == "firewall-cmd"
+	var lines []string
+	for _, c := range b.Commands {
+		lines = append(lines, c.String())
+	}
+	b.Fix = strings.Join(lines, "; ")
+	return b
+}
+
+// addBlock keeps one block for each remedy, and prefers a sure one.
+func addBlock(blocks []Block, b Block) []Block {
+	i := slices.IndexFunc(blocks, func(known Block) bool { return known.Fix == b.Fix })
+	if i < 0 {
+		return append(blocks, b)
+	}
+	if b.Sure && !blocks[i].Sure {
+		blocks[i] = b
+	}
+	return blocks
+}
+
+// findInterface gives an interface that does not exist yet an index that no rule names.
+func findInterface(name string) net.Interface {
+	if link, err := net.InterfaceByName(name); err == nil {
+		return *link
+	}
+	return net.Interface{Name: name, Index: math.MaxInt32}
+}
+
+// An uplink is an interface to the Internet, our address there, and a host beyond it.
+type uplink struct {
+	link          net.Interface
+	own, stranger netip.Addr
+}
+
+func strangerLike(addr netip.Addr) netip.Addr {
+	if addr.Is4() {
+		return strangers[0]
+	}
+	return strangers[1]
+}
+
+func findUplink(family netip.Addr) (uplink, bool) {
+	stranger := strangerLike(family)
+	routes, err := netlink.RouteGetWithOptions(stranger.AsSlice(), &netlink.RouteGetOptions{Mark: Mark})
+	if err != nil || len(routes) == 0 || !routes[0].Src.IsGlobalUnicast() {
+		return uplink{}, false
+	}
+	link, err := net.InterfaceByIndex(routes[0].LinkIndex)
+	if err != nil {
+		return uplink{}, false
+	}
+	return uplink{*link, toAddr(routes[0].Src), stranger}, true
+}
+
+// findEntrances returns the ways in from the Internet, at least one: the public
+// addresses that are the host's own, or else the uplinks.
+func findEntrances(public []netip.Addr) (entrances []uplink) {
+	addresses, _ := listAddresses() // The uplinks will do.
+	for _, own := range public {
+		if i := slices.IndexFunc(addresses, func(a netlink.Addr) bool { return toAddr(a.IP) == own }); i >= 0 {
+			if link, err := net.InterfaceByIndex(addresses[i].LinkIndex); err == nil && link.Flags&net.FlagLoopback == 0 {
+				entrances = append(entrances, uplink{*link, own, strangerLike(own)})
+			}
+		}
+	}
+	if len(entrances) > 0 {
+		return entrances
+	}
+	for _, stranger := range strangers {
+		if u, ok := findUplink(stranger); ok {
+			entrances = append(entrances, u)
+		}
+	}
+	if len(entrances) == 0 {
+		return []uplink{{net.Interface{Name: "?", Index: math.MaxInt32}, netip.IPv4Unspecified(), strangers[0]}}
+	}
+	return entrances
+}

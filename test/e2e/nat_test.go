@@ -1,0 +1,111 @@
+package e2e
+
+import (
+	"net"
+	"net/netip"
+	"testing"
+	"time"
+
+	"sprouttunnel/config"
+)
+
+// The relay's addresses as the server sees them.
+var outer4, outer6 = netip.MustParseAddr("198.51.100.1"), netip.MustParseAddr("2001:db8:2::1")
+
+type datagramSocket struct {
+	*net.UDPConn
+	t *testing.T
+}
+
+func (m *machine) udpSocket(port uint16) datagramSocket {
+	m.t.Helper()
+	conn, err := m.ListenUDP(netip.AddrPortFrom(netip.IPv6Unspecified(), port))
+	must(m.t, err)
+	m.t.Cleanup(func() { _ = conn.Close() })
+	return datagramSocket{conn, m.t}
+}
+
+func (s datagramSocket) port() uint16 { return s.LocalAddr().(*net.UDPAddr).AddrPort().Port() }
+
+func (s datagramSocket) send(text string, to netip.Addr, port uint16) {
+	_, _ = s.WriteToUDPAddrPort([]byte(text), netip.AddrPortFrom(to, port)) // The receiver tells.
+}
+
+// reaches sends to a port until receiver hears it, and returns the source port seen there.
+func (s datagramSocket) reaches(receiver datagramSocket, to netip.Addr, port uint16) uint16 {
+	s.t.Helper()
+	text, got := time.Now().String(), make([]byte, 100)
+	var from netip.AddrPort
+	eventually(s.t, "a datagram arrives", func() bool {
+		s.send(text, to, port)
+		must(s.t, receiver.SetReadDeadline(time.Now().Add(time.Second)))
+		for {
+			n, source, err := receiver.ReadFromUDPAddrPort(got)
+			if from = source; err != nil || string(got[:n]) == text {
+				return err == nil
+			}
+		}
+	})
+	return from.Port()
+}
+
+// mappedTo returns the port at which the server's socket sees a client's.
+func (s datagramSocket) mappedTo(far datagramSocket, server netip.Addr) uint16 {
+	s.t.Helper()
+	return s.reaches(far, server, far.port())
+}
+
+func TestCallConnectsWhenTheFarEndSendsFirst(t *testing.T) {
+	w := connectedWorld(t)
+	for server, outer := range map[netip.Addr]netip.Addr{server4: outer4, server6: outer6} {
+		caller, stun, friend := w.laptop.udpSocket(0), w.server.udpSocket(0), w.server.udpSocket(0)
+		public := caller.mappedTo(stun, server)
+		friend.send("check", outer, public)
+		if got := caller.mappedTo(friend, server); got != public {
+			t.Errorf("%s sees port %d, and its STUN server saw %d", server, got, public)
+		}
+		friend.reaches(caller, outer, public)
+
+		// A program with a fixed port may be called before it has sent anything.
+		fixed := w.laptop.udpSocket(0)
+		friend.send("check", outer, fixed.port())
+		if got := fixed.mappedTo(friend, server); got != fixed.port() {
+			t.Errorf("%s sees port %d as %d", server, fixed.port(), got)
+		}
+	}
+}
+
+func TestClientsOnOnePortEachKeepOneMapping(t *testing.T) {
+	w := newWorld(t)
+	other := w.addLaptop("other")
+	w.configure()
+	w.addPeer(other)
+	w.connect()
+	other.start()
+	for port, server := range map[uint16]netip.Addr{5000: server4, 50000: server6, config.DefaultPort: server4} {
+		first, second, friend := w.laptop.udpSocket(port), other.udpSocket(port), w.server.udpSocket(0)
+		a, b := first.mappedTo(w.server.udpSocket(0), server), second.mappedTo(w.server.udpSocket(0), server)
+		gotB, gotA := second.mappedTo(friend, server), first.mappedTo(friend, server)
+		if a == b || gotA != a || gotB != b {
+			t.Errorf("port %d: two STUN servers saw %d and %d, and the friend %d and %d", port, a, b, gotA, gotB)
+		}
+	}
+}
+
+func TestRelaysOwnUDPServersKeepTheirPorts(t *testing.T) {
+	w := newWorld(t)
+	older := w.relay.udpSocket(5000)
+	w.configure()
+	w.connect()
+	newer, friend := w.relay.udpSocket(5001), w.server.udpSocket(0)
+	w.server.udpSocket(0).reaches(newer, outer6, newer.port())
+	for _, own := range []datagramSocket{older, newer} {
+		if w.laptop.udpSocket(own.port()).mappedTo(friend, server4) == own.port() {
+			t.Errorf("a client was given port %d", own.port())
+		}
+		friend.reaches(own, outer4, own.port())
+	}
+	// A server that starts on a lent port hears everyone whom the client has not written to.
+	lent := w.laptop.udpSocket(5002).mappedTo(friend, server4)
+	w.server.udpSocket(0).reaches(w.relay.udpSocket(lent), outer4, lent)
+}
