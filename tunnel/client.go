@@ -27,7 +27,9 @@ import (
 type client struct {
 	*loopGroup
 	relay *peer
-	rules *remy.Table
+	// session is the relay's, and shares its lock.
+	session *session.Client
+	rules   *remy.Table
 	// sources are the inner addresses that the relay may speak for.
 	sources    []netip.Prefix
 	killSwitch bool
@@ -70,7 +72,7 @@ func newClient(lg *loopGroup, c *config.Config, rules *remy.Table) (*client, err
 	if err != nil {
 		return nil, err
 	}
-	cl.relay = newPeer(s, relayAsPeer(c), 1)
+	cl.session, cl.relay = s, newPeer(s, relayAsPeer(c), 1)
 	cl.sources = slices.Concat(c.Client.Routes, c.Addresses)
 	for _, server := range c.Client.DNS {
 		cl.sources = append(cl.sources, netip.PrefixFrom(server, server.BitLen()))
@@ -142,7 +144,7 @@ func (cl *client) start(ctx context.Context, g *errgroup.Group) {
 
 func (cl *client) peerForPacket([]byte) *peer { return cl.relay }
 
-func (cl *client) peerForDatagram(*loop, []byte, session.Path) *peer { return cl.relay }
+func (cl *client) peerForDatagram(*loop, []byte, session.AddrPair) *peer { return cl.relay }
 
 func (cl *client) accepts(inner []byte) bool {
 	source, _ := packet.Addresses(inner)
@@ -156,12 +158,12 @@ func (cl *client) accepts(inner []byte) bool {
 
 // withSession runs f on the loop with the relay's lock held, and then lets the
 // session send. It fails only when the client is stopping.
-func (cl *client) withSession(ctx context.Context, f func(l *loop, s *session.Session)) error {
+func (cl *client) withSession(ctx context.Context, f func(l *loop, s *session.Client)) error {
 	l := cl.loops[0]
 	return l.call(context.WithoutCancel(ctx), func() {
 		cl.relay.mu.Lock()
 		defer cl.relay.mu.Unlock()
-		f(l, cl.relay.session)
+		f(l, cl.session)
 		l.touch(cl.relay)
 	})
 }

@@ -34,7 +34,7 @@ type crowd struct {
 }
 
 type member struct {
-	session *session.Session
+	session *session.Client
 	socket  *udp.Socket
 	packet  []byte
 }
@@ -124,7 +124,7 @@ func (c *crowd) step() {
 		if c.fds[i].Revents != 0 {
 			batch, _, _ := c.reader.Read(m.socket)
 			for _, d := range batch {
-				m.session.Receive(clockNow(), d.Data, session.Path{Remote: d.From}, c.deliver)
+				m.session.Receive(clockNow(), d.Data, session.AddrPair{Remote: d.From}, c.deliver)
 			}
 		}
 	}

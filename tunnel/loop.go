@@ -37,7 +37,7 @@ type device interface {
 type router interface {
 	peerForPacket(packet []byte) *peer
 	// peerForDatagram returns nil if it has dealt with the datagram, or counted it.
-	peerForDatagram(l *loop, datagram []byte, from session.Path) *peer
+	peerForDatagram(l *loop, datagram []byte, from session.AddrPair) *peer
 	// accepts reports whether a packet from the tunnel may enter the host.
 	accepts(packet []byte) bool
 }
@@ -171,7 +171,7 @@ func (l *loop) readSocket() (work int) {
 
 // receive returns the packets in a datagram, or one if there were none.
 func (l *loop) receive(d *udp.Datagram) int {
-	from := session.Path{Remote: d.From, Local: d.To}
+	from := session.AddrPair{Remote: d.From, Local: d.To}
 	p := l.router.peerForDatagram(l, d.Data, from)
 	if p == nil {
 		return 1
@@ -301,7 +301,7 @@ func (l *loop) serve(t *timer, touched bool) {
 }
 
 // send reports whether the session ran out of datagrams before its quota.
-func (l *loop) send(s *session.Session) (finished bool) {
+func (l *loop) send(s session.Session) (finished bool) {
 	for range sendQuota {
 		if l.writer.Full() {
 			l.flushSocket()

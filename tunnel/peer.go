@@ -1,6 +1,7 @@
 package tunnel
 
 import (
+	"net/netip"
 	"sync"
 
 	"sprouttunnel/config"
@@ -15,7 +16,9 @@ import (
 // packet does reach another loop, taking the lock is cheaper than waking the first.
 type peer struct {
 	mu      sync.Mutex
-	session *session.Session
+	session session.Session
+	// setSources is that of a relay's session.
+	setSources func([]netip.Prefix)
 	// config is replaced on reload, and never changed in place.
 	config config.Peer
 	// servedBy is the loop that keeps the session's deadline.
@@ -29,7 +32,7 @@ type peer struct {
 	logLimit logLimit
 }
 
-func newPeer(s *session.Session, c config.Peer, loops int) *peer {
+func newPeer(s session.Session, c config.Peer, loops int) *peer {
 	p := &peer{session: s, config: c, timers: make([]timer, loops)}
 	for i := range p.timers {
 		p.timers[i].peer = p

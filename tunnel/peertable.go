@@ -91,8 +91,8 @@ func (r *relay) admitNewcomers(wanted []config.Peer, old *peerTable, known map[c
 		p := newPeer(nil, c, len(r.loops))
 		p.number, newcomers[c.PublicKey] = number, p
 		number++
-		g.Go(func() (err error) {
-			if p.session, err = r.openSession(c, p.number); err != nil {
+		g.Go(func() error {
+			if err := r.openSession(p, c); err != nil {
 				return fmt.Errorf("peer %q: %w", c.Name, err)
 			}
 			return nil
@@ -107,8 +107,12 @@ func (r *relay) admitNewcomers(wanted []config.Peer, old *peerTable, known map[c
 	return newcomers, err
 }
 
-func (r *relay) openSession(c config.Peer, number int) (*session.Session, error) {
-	return r.acceptor.AddPeer(session.PeerConfig{PublicKey: c.PublicKey, PresharedKey: c.PresharedKey, Number: number, Sources: c.Addresses})
+func (r *relay) openSession(p *peer, c config.Peer) error {
+	s, err := r.acceptor.AddPeer(session.PeerConfig{PublicKey: c.PublicKey, PresharedKey: c.PresharedKey, Number: p.number, Sources: c.Addresses})
+	if err == nil {
+		p.session, p.setSources = s, s.SetSources
+	}
+	return err
 }
 
 // update applies a known client's new entry. A new pre-shared key ends the
@@ -120,10 +124,8 @@ func (r *relay) update(p *peer, c config.Peer) {
 		p.session.Close()
 		// This key and number were accepted before. Should they fail now, the
 		// closed session stays, and carries nothing.
-		if s, err := r.openSession(c, p.number); err == nil {
-			p.session = s
-		}
+		_ = r.openSession(p, c)
 	}
-	p.session.SetSources(c.Addresses)
+	p.setSources(c.Addresses)
 	p.config = c
 }

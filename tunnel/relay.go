@@ -108,7 +108,7 @@ func (r *relay) peerForPacket(inner []byte) *peer {
 	return r.peerTable.Load().routes.owner(destination)
 }
 
-func (r *relay) peerForDatagram(l *loop, datagram []byte, from session.Path) *peer {
+func (r *relay) peerForDatagram(l *loop, datagram []byte, from session.AddrPair) *peer {
 	if number, ok := r.acceptor.Route(datagram); ok {
 		p := r.peerTable.Load().at(number)
 		if p == nil {

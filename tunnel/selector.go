@@ -132,7 +132,7 @@ func (es *endpointSelector) rebind(ctx context.Context) {
 		return
 	}
 	taken := false
-	_ = es.withSession(ctx, func(l *loop, s *session.Session) {
+	_ = es.withSession(ctx, func(l *loop, s *session.Client) {
 		l.replaceSocket(socket)
 		s.Probe(l.now)
 		taken = true
@@ -143,7 +143,7 @@ func (es *endpointSelector) rebind(ctx context.Context) {
 }
 
 func (es *endpointSelector) restartPath(ctx context.Context) {
-	_ = es.withSession(ctx, func(l *loop, s *session.Session) { s.NetworkChanged(l.now) })
+	_ = es.withSession(ctx, func(l *loop, s *session.Client) { s.NetworkChanged(l.now) })
 	es.retryAfter = 0
 	es.lookUp(ctx)
 }
@@ -190,7 +190,7 @@ func (es *endpointSelector) setEndpoints(ctx context.Context, endpoints []netip.
 	}
 	es.endpoints = endpoints
 	es.search.Store(&search{endpoints: endpoints})
-	_ = es.withSession(ctx, func(l *loop, s *session.Session) { s.SetEndpoints(l.now, endpoints) })
+	_ = es.withSession(ctx, func(l *loop, s *session.Client) { s.SetEndpoints(l.now, endpoints) })
 	if !es.inUse.IsValid() {
 		es.path.SetEndpoint(endpoints[0].Addr())
 	}
@@ -209,9 +209,9 @@ func (es *endpointSelector) apply(ctx context.Context, next *config.Config) erro
 		if err != nil {
 			return err
 		}
-		err = es.withSession(ctx, func(_ *loop, s *session.Session) {
+		err = es.withSession(ctx, func(_ *loop, s *session.Client) {
 			s.Close()
-			es.relay.session, es.relay.config = fresh, relayAsPeer(next)
+			es.session, es.relay.session, es.relay.config = fresh, fresh, relayAsPeer(next)
 		})
 		if err != nil {
 			return err

@@ -122,7 +122,7 @@ func handshake(ctx context.Context, c *config.Config, endpoints []netip.AddrPort
 			continue
 		}
 		from = netip.AddrPortFrom(from.Addr().Unmap(), from.Port())
-		s.Receive(time.Since(start), buf[:n], session.Path{Remote: from}, func([]byte) {})
+		s.Receive(time.Since(start), buf[:n], session.AddrPair{Remote: from}, func([]byte) {})
 		if stats := s.Stats(time.Since(start)); stats.State == session.Connected || stats.Refused != nil {
 			return from, stats.Refused
 		}

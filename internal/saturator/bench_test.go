@@ -33,9 +33,9 @@ type bench struct {
 	now      time.Duration
 	config   Config
 	recorder *Recorder
-	tunnel   *session.Session // optional
+	tunnel   *session.Client // optional
 	acceptor *session.Acceptor
-	relay    *session.Session
+	relay    *session.Relay
 	service  *relay // the latest that the relay has made
 	// down and up are the link under test, then the feedback link.
 	down, up [2]*link.Link
@@ -86,7 +86,7 @@ func (b *bench) send(links [2]*link.Link, lane session.Lane, n int) {
 }
 
 func (b *bench) atRelay(p link.Packet) {
-	from := session.Path{Remote: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.2"), 1000+uint16(p.Data[0]))}
+	from := session.AddrPair{Remote: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.2"), 1000+uint16(p.Data[0]))}
 	if _, ok := b.acceptor.Route(p.Data[headers:]); ok {
 		b.relay.Receive(b.now, p.Data[headers:], from, nil)
 	} else if initiation := b.acceptor.Screen(b.now, p.Data[headers:], from); initiation != nil {
@@ -97,7 +97,7 @@ func (b *bench) atRelay(p link.Packet) {
 
 func (b *bench) atClient(p link.Packet) {
 	if lane := session.Lane(p.Data[0]); lane == tunnelLane {
-		b.tunnel.Receive(b.now, p.Data[headers:], session.Path{Remote: relayAddr}, nil)
+		b.tunnel.Receive(b.now, p.Data[headers:], session.AddrPair{Remote: relayAddr}, nil)
 	} else {
 		b.recorder.Receive(b.now, lane, p.Data[headers:], relayAddr)
 	}

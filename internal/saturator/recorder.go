@@ -77,7 +77,7 @@ func (c Config) Validate() error {
 // until Done.
 type Recorder struct {
 	client   client
-	sessions []*session.Session // that of LaneRecord, then of LaneFeedback
+	sessions []*session.Client // that of LaneRecord, then of LaneFeedback
 	created  time.Duration
 	err      error
 	hurried  bool
@@ -124,7 +124,7 @@ func (r *Recorder) Poll(now time.Duration, buf []byte) (int, session.Lane, netip
 
 // Receive takes a datagram from a lane's link, and overwrites it.
 func (r *Recorder) Receive(arrived time.Duration, lane session.Lane, datagram []byte, from netip.AddrPort) {
-	r.sessions[lane-session.LaneRecord].Receive(arrived, datagram, session.Path{Remote: from}, nil)
+	r.sessions[lane-session.LaneRecord].Receive(arrived, datagram, session.AddrPair{Remote: from}, nil)
 }
 
 // Deadline is when to call Poll next. It is valid once Poll has returned 0.

@@ -115,7 +115,7 @@ func (a *Acceptor) bucket(index byte) []*peer {
 
 // AddPeer admits a client and returns the relay's session with it, which lasts
 // through the client's restarts and absences. Closing it removes the client.
-func (a *Acceptor) AddPeer(c PeerConfig) (*Session, error) {
+func (a *Acceptor) AddPeer(c PeerConfig) (*Relay, error) {
 	if c.Number < 0 || c.Number >= MaxPeers {
 		return nil, fmt.Errorf("a relay serves at most %d peers: move some to another relay", MaxPeers)
 	}
@@ -136,7 +136,7 @@ func (a *Acceptor) AddPeer(c PeerConfig) (*Session, error) {
 	}
 	a.buckets[pairing.Bucket()].Store(new(append(slices.Clone(bucket), p)))
 	a.numbers[c.Number] = true
-	return newRelaySession(a, p, c.Sources), nil
+	return newRelay(a, p, c.Sources), nil
 }
 
 func (a *Acceptor) remove(p *peer) {
@@ -180,7 +180,7 @@ func (a *Acceptor) Answer(now time.Duration, in *Initiation) ([]byte, error) {
 		return datagram, refusal
 	}
 
-	o := &offer{hello: h, stamp: in.stamp, path: in.From, made: now, association: a.random.name()}
+	o := &offer{hello: h, stamp: in.stamp, from: in.From, made: now, association: a.random.name()}
 	_, o.clientID = secure.Peek(in.datagram)
 	if h.ciphers&a.ciphers&(1<<secure.AES256GCM) != 0 {
 		o.cipher = secure.AES256GCM

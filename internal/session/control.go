@@ -1,10 +1,6 @@
 package session
 
-import (
-	"time"
-
-	"sprouttunnel/internal/secure"
-)
+import "sprouttunnel/internal/secure"
 
 // A control datagram's plaintext is a kind and a token. Unknown kinds are ignored.
 const (
@@ -27,17 +23,12 @@ func sealControl(k *key, buf []byte, kind byte, token []byte) int {
 	return k.Seal(secure.TypeControl, buf, 1+copy(buf[secure.HeaderSize+1:], token))
 }
 
-func (s *Session) receiveControl(now time.Duration, plaintext []byte, from Path) {
+// parseControl returns a kind of zero for an empty plaintext.
+func parseControl(plaintext []byte) (kind byte, token []byte) {
 	if len(plaintext) == 0 {
-		s.stats.Drops.Malformed++
-		return
+		return 0, nil
 	}
-	switch kind, token := plaintext[0], plaintext[1:]; kind {
-	case controlPing:
-		s.pong.due, s.pong.size = true, copy(s.pong.token[:], token)
-	case controlPong:
-		if s.relay != nil {
-			s.provePath(now, from, token)
-		}
-	}
+	return plaintext[0], plaintext[1:]
 }
+
+func (p *pong) answer(token []byte) { p.due, p.size = true, copy(p.token[:], token) }

@@ -71,7 +71,7 @@ func unwelcome(t failer, peers int) (*Acceptor, map[string][]byte) {
 func TestScreeningDoesNotAllocate(t *testing.T) {
 	a, initiations := unwelcome(t, 1)
 	for name, datagram := range initiations {
-		if n := testing.AllocsPerRun(100, func() { a.Screen(time.Hour, datagram, Path{}) }); n != 0 {
+		if n := testing.AllocsPerRun(100, func() { a.Screen(time.Hour, datagram, AddrPair{}) }); n != 0 {
 			t.Errorf("%s: %v allocations", name, n)
 		}
 	}
@@ -83,7 +83,7 @@ func BenchmarkScreen(b *testing.B) {
 		for _, name := range []string{"replay", "stranger"} {
 			b.Run(fmt.Sprintf("%s/peers=%d", name, peers), func(b *testing.B) {
 				for b.Loop() {
-					a.Screen(time.Hour, initiations[name], Path{})
+					a.Screen(time.Hour, initiations[name], AddrPair{})
 				}
 			})
 		}
@@ -94,7 +94,7 @@ func BenchmarkAnswer(b *testing.B) {
 	w := newWorld(b)
 	w.run(0)
 	a := w.relay().acceptor
-	initiation := a.Screen(w.now, w.sent[0].bytes, Path{})
+	initiation := a.Screen(w.now, w.sent[0].bytes, AddrPair{})
 	for b.Loop() {
 		w.now += handshakeLifetime
 		_, err := a.Answer(w.now, initiation)

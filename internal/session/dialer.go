@@ -59,120 +59,116 @@ type dialer struct {
 }
 
 // redial starts the race among the endpoints afresh.
-func (c *client) redial(now time.Duration) {
-	c.hurry(now)
-	c.dial(now, raceDelay)
-	c.forced = true
+func (p *clientPath) redial(now time.Duration) {
+	p.hurry(now)
+	p.dial(now, raceDelay)
+	p.forced = true
 }
 
-func (c *client) dial(now, headStart time.Duration) {
-	c.dialing, c.since, c.turn = true, now, 0
-	c.nextPreferred, c.nextOther = now, now+headStart
-	c.lastPreferred, c.lastOther = never, never
+func (p *clientPath) dial(now, headStart time.Duration) {
+	p.dialing, p.since, p.turn = true, now, 0
+	p.nextPreferred, p.nextOther = now, now+headStart
+	p.lastPreferred, p.lastOther = never, never
 }
 
 // handshakeDue is when the client comes to need new keys.
-func (s *Session) handshakeDue() time.Duration {
-	c, key := s.client, s.keys.newest()
-	if key == nil || key.Worn() || c.forced || c.delisted {
+func (p *clientPath) handshakeDue() time.Duration {
+	key := p.keys.newest()
+	if key == nil || key.Worn() || p.forced || p.delisted {
 		return always
 	}
-	wait := c.hello.rekeyInterval
-	if !s.keys.confirmed() {
+	wait := p.client.hello.rekeyInterval
+	if !p.keys.confirmed() {
 		wait = confirmTimeout
 	}
-	return min(s.stats.LastHandshake+wait, c.suspectAt())
+	return min(key.installed+wait, p.suspectAt())
 }
 
 // retryAfter is the gap that follows an initiation sent at the given time. It
 // grows with the wait: to two retry intervals while packets are queued, and to
 // slowestRetry when nobody is waiting or the relay has said no.
-func (s *Session) retryAfter(sent time.Duration) time.Duration {
-	c := s.client
-	waited := sent - c.since
-	if sent < c.hurryUntil && s.stats.Refused == nil {
+func (p *clientPath) retryAfter(sent time.Duration) time.Duration {
+	waited := sent - p.since
+	if sent < p.hurryUntil && p.client.stats.Refused == nil {
 		return min(max(waited/20, retryInterval), 2*retryInterval)
 	}
 	return min(max(waited/2, idleReplyTimeout), slowestRetry)
 }
 
 // nextInitiations is when to try the preferred endpoint, and when another.
-func (s *Session) nextInitiations() (preferred, other time.Duration) {
-	c := s.client
-	preferred, other = c.nextPreferred, c.nextOther
-	if c.lastPreferred != never {
-		preferred = min(preferred, c.lastPreferred+s.retryAfter(c.lastPreferred))
+func (p *clientPath) nextInitiations() (preferred, other time.Duration) {
+	preferred, other = p.nextPreferred, p.nextOther
+	if p.lastPreferred != never {
+		preferred = min(preferred, p.lastPreferred+p.retryAfter(p.lastPreferred))
 	}
-	if c.lastOther != never {
-		gap := s.retryAfter(c.lastOther)
-		if c.turn < len(c.endpoints)-1 {
+	if p.lastOther != never {
+		gap := p.retryAfter(p.lastOther)
+		if p.turn < len(p.endpoints)-1 {
 			gap = raceDelay
 		}
-		other = min(other, c.lastOther+gap)
+		other = min(other, p.lastOther+gap)
 	}
-	if len(c.endpoints) < 2 {
+	if len(p.endpoints) < 2 {
 		other = never
 	}
 	return preferred, other
 }
 
-func (s *Session) handshakeDeadline() time.Duration {
-	switch c := s.client; {
-	case len(c.endpoints) == 0:
+func (p *clientPath) handshakeDeadline() time.Duration {
+	switch {
+	case len(p.endpoints) == 0:
 		return never
-	case c.dialing:
-		return min(s.nextInitiations())
+	case p.dialing:
+		return min(p.nextInitiations())
 	default:
-		return s.handshakeDue()
+		return p.handshakeDue()
 	}
 }
 
-func (s *Session) pollHandshake(now time.Duration, buf []byte) (int, Path) {
-	c := s.client
-	if len(c.endpoints) == 0 || now < s.handshakeDue() {
+func (p *clientPath) pollHandshake(now time.Duration, buf []byte) (int, AddrPair) {
+	if len(p.endpoints) == 0 || now < p.handshakeDue() {
 		// A stall that has ended needs no new keys.
-		c.dialing, c.rivalAnswered, c.attempts = false, false, nil
-		return 0, Path{}
+		p.dialing, p.rivalAnswered, p.attempts = false, false, nil
+		return 0, AddrPair{}
 	}
-	if !c.dialing {
-		c.since = now
-		c.dial(now, 2*s.retryAfter(now))
+	if !p.dialing {
+		p.since = now
+		p.dial(now, 2*p.retryAfter(now))
 	}
-	first := max(0, slices.Index(c.endpoints, s.path.Remote))
-	switch preferred, other := s.nextInitiations(); {
+	first := max(0, slices.Index(p.endpoints, p.addrs.Remote))
+	switch preferred, other := p.nextInitiations(); {
 	case now >= preferred:
-		c.lastPreferred, c.nextPreferred = now, never
-		return s.initiate(now, buf, c.endpoints[first])
+		p.lastPreferred, p.nextPreferred = now, never
+		return p.initiate(now, buf, p.endpoints[first])
 	case now >= other:
-		c.lastOther, c.nextOther = now, never
-		i := first + 1 + c.turn%(len(c.endpoints)-1)
-		c.turn++
-		return s.initiate(now, buf, c.endpoints[i%len(c.endpoints)])
+		p.lastOther, p.nextOther = now, never
+		i := first + 1 + p.turn%(len(p.endpoints)-1)
+		p.turn++
+		return p.initiate(now, buf, p.endpoints[i%len(p.endpoints)])
 	}
-	return 0, Path{}
+	return 0, AddrPair{}
 }
 
-func (s *Session) initiate(now time.Duration, buf []byte, to netip.AddrPort) (int, Path) {
-	c := s.client
-	c.attempts = slices.DeleteFunc(c.attempts, func(a attempt) bool { return now >= a.sent+handshakeLifetime })
-	if len(c.attempts) == maxAttempts {
-		c.attempts = slices.Delete(c.attempts, 0, 1)
+func (p *clientPath) initiate(now time.Duration, buf []byte, to netip.AddrPort) (int, AddrPair) {
+	p.attempts = slices.DeleteFunc(p.attempts, func(a attempt) bool { return now >= a.sent+handshakeLifetime })
+	if len(p.attempts) == maxAttempts {
+		p.attempts = slices.Delete(p.attempts, 0, 1)
 	}
-	id := s.unusedKeyID()
-	c.stamp.Serial++
-	c.hello.association = s.association
-	initiator, datagram, err := c.pairing.Initiate(s.random, id, c.stamp, c.hello.encode())
+	id := p.unusedKeyID()
+	p.client.stamp.Serial++
+	p.client.hello.association = p.client.association
+	initiator, datagram, err := p.client.pairing.Initiate(p.client.random, id, p.client.stamp, p.client.hello.encode())
 	if err != nil {
 		panic("session: keys that NewClient accepted have failed: " + err.Error())
 	}
-	c.attempts = append(c.attempts, attempt{Initiator: initiator, id: id, to: to, sent: now})
-	return copy(buf, datagram), Path{Remote: to}
+	p.attempts = append(p.attempts, attempt{Initiator: initiator, id: id, to: to, sent: now})
+	return copy(buf, datagram), AddrPair{Remote: to}
 }
 
-func (s *Session) unusedKeyID() secure.KeyID {
+func (p *clientPath) unusedKeyID() secure.KeyID {
 	for {
-		id := s.random.keyID()
-		if s.keys.find(id) == nil && !slices.ContainsFunc(s.client.attempts, func(a attempt) bool { return a.id == id }) {
+		id := p.client.random.keyID()
+		if p.keys.find(id) == nil && !slices.ContainsFunc(p.attempts, func(a attempt) bool { return a.id == id }) {
 			return id
 		}
 	}
@@ -182,13 +178,12 @@ func (s *Session) unusedKeyID() secure.KeyID {
 // there changes the client's public address and so breaks its connections, and
 // the answer may only mean that an outage has ended. The relay in use gets one
 // more try, with a head start.
-func (s *Session) prefersToWait(now time.Duration, a attempt, w welcome) bool {
-	c := s.client
-	if s.association == 0 || w.association == s.association || a.to == s.path.Remote || c.delisted || c.rivalAnswered {
+func (p *clientPath) prefersToWait(now time.Duration, a attempt, w welcome) bool {
+	if p.client.association == 0 || w.association == p.client.association || a.to == p.addrs.Remote || p.delisted || p.rivalAnswered {
 		return false
 	}
-	c.rivalAnswered = true
-	c.attempts = slices.DeleteFunc(c.attempts, func(a attempt) bool { return a.to != s.path.Remote })
-	c.dial(now, retryInterval)
+	p.rivalAnswered = true
+	p.attempts = slices.DeleteFunc(p.attempts, func(a attempt) bool { return a.to != p.addrs.Remote })
+	p.dial(now, retryInterval)
 	return true
 }

@@ -45,22 +45,23 @@ type Event struct {
 // maxEvents bounds the events kept for an owner that does not read them.
 const maxEvents = 16
 
-func (s *Session) emit(e Event) {
-	if !e.Endpoint.IsValid() {
-		e.Endpoint = s.path.Remote
+func (p *path) emit(event Event) {
+	e := p.end
+	if !event.Endpoint.IsValid() {
+		event.Endpoint = p.addrs.Remote
 	}
-	if len(s.events) == maxEvents {
-		s.NextEvent()
+	if len(e.events) == maxEvents {
+		e.NextEvent()
 	}
-	s.events = append(s.events, e)
+	e.events = append(e.events, event)
 }
 
-// NextEvent takes the oldest unread event.
-func (s *Session) NextEvent() (Event, bool) {
-	if len(s.events) == 0 {
+// NextEvent implements Session.
+func (e *end) NextEvent() (Event, bool) {
+	if len(e.events) == 0 {
 		return Event{}, false
 	}
-	e := s.events[0]
-	s.events = slices.Delete(s.events, 0, 1)
-	return e, true
+	event := e.events[0]
+	e.events = slices.Delete(e.events, 0, 1)
+	return event, true
 }

@@ -42,14 +42,14 @@ func FuzzSealed(f *testing.F) {
 		if control {
 			kind = secure.TypeControl
 		}
-		n := w.client.keys.sending().Seal(kind, w.buf, copy(w.buf[secure.HeaderSize:MaxDatagram-secure.TagSize], plaintext))
-		w.relay().Receive(w.now, w.buf[:n], Path{Remote: thirdAddr}, func(p []byte) {
+		n := w.client.active.keys.sending().Seal(kind, w.buf, copy(w.buf[secure.HeaderSize:MaxDatagram-secure.TagSize], plaintext))
+		w.relay().Receive(w.now, w.buf[:n], AddrPair{Remote: thirdAddr}, func(p []byte) {
 			if p[0]>>4 != 4 || !bytes.Equal(p[12:16], innerAddr.AsSlice()) {
 				t.Fatalf("a spoofed packet was delivered: %x", p)
 			}
 		})
 		w.run(time.Second)
-		if got := w.relay().path.Remote; got != homeAddr {
+		if got := w.relay().path.addrs.Remote; got != homeAddr {
 			t.Fatalf("the relay moved to %v", got)
 		}
 	})

@@ -58,11 +58,11 @@ func TestRefusals(t *testing.T) {
 // handshakeWith sends the relay a hello of the test's making, and returns the
 // sizes of both messages and the response's payload.
 func (w *world) handshakeWith(hello []byte) (int, int, []byte) {
-	c, a := w.client.client, w.relay().acceptor
+	c, a := w.client, w.relay().acceptor
 	c.stamp.Serial++
 	initiator, initiation, err := c.pairing.Initiate(w.random, 1, c.stamp, hello)
 	w.must(err)
-	response, _ := a.Answer(w.now, a.Screen(w.now, initiation, Path{Remote: homeAddr}))
+	response, _ := a.Answer(w.now, a.Screen(w.now, initiation, AddrPair{Remote: homeAddr}))
 	payload, _, err := initiator.Finish(response)
 	w.must(err)
 	return len(initiation), len(response), payload
@@ -113,7 +113,7 @@ func TestAcceptorWorksBesideItsSessions(t *testing.T) {
 			for range 5 {
 				probe, _ := NewClient(c, now)
 				n, _ := probe.Poll(now, buf)
-				if _, err := a.Answer(now, a.Screen(now, buf[:n], Path{Remote: thirdAddr})); err != nil {
+				if _, err := a.Answer(now, a.Screen(now, buf[:n], AddrPair{Remote: thirdAddr})); err != nil {
 					t.Error(err)
 				}
 			}
@@ -147,7 +147,7 @@ func TestAESNeedsBothEnds(t *testing.T) {
 		want          secure.Cipher
 	}{{both, both, secure.AES256GCM}, {both, chaCha, secure.ChaCha20Poly1305}, {chaCha, both, secure.ChaCha20Poly1305}} {
 		w := newWorld(t)
-		w.client.client.hello.ciphers, w.relay().acceptor.ciphers = c.client, c.relay
+		w.client.hello.ciphers, w.relay().acceptor.ciphers = c.client, c.relay
 		w.call(time.Second)
 		w.requireAllDelivered()
 		if got := w.client.stats.Cipher; got != c.want.String() {

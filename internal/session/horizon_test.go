@@ -26,9 +26,9 @@ func TestALongOvertakenDatagramIsDropped(t *testing.T) {
 				w.client.NetworkChanged(w.now)
 			}
 			w.call(2*horizonInterval + 500*ms)
-			receiver := w.client
+			receiver := Session(w.client)
 			if held.to = w.addr; up {
-				receiver, held.to = w.relay().Session, relayAddr
+				receiver, held.to = w.relay().Relay, relayAddr
 			}
 			before := receiver.Stats(w.now)
 			w.arrive(*held)
@@ -61,14 +61,14 @@ func TestTheHorizonTrailsByOneStepToTwo(t *testing.T) {
 func TestEndsThatDisagreeStartANewAssociation(t *testing.T) {
 	for _, atRelay := range []bool{true, false} {
 		w := connected(t)
-		misled := w.client
+		misled := Session(w.client)
 		if atRelay {
-			misled = w.relay().Session
+			misled = w.relay().Relay
 		}
 		// This is how the first release reads a datagram that is 140 MiB late.
 		late := make([]byte, wire.HeaderBytes)
 		wire.Header{Seq: 116 << 20}.Put(late)
-		w.must(misled.tunnel.Receive(w.now, late, nil))
+		w.must(endOf(misled).tunnel.Receive(w.now, late, nil))
 		w.call(4 * time.Second)
 		w.requireAssociations(2, 2)
 		before := len(w.up.got) + len(w.down.got)

@@ -17,15 +17,15 @@ func (w *world) unchanged(f func()) {
 		key         *key
 		association uint64
 	}
-	look := func(s *Session) state {
+	look := func(s Session) state {
 		stats := s.Stats(w.now)
 		stats.Drops = Drops{}
-		return state{stats, s.keys.newest(), s.association}
+		return state{stats, endOf(s).path.keys.newest(), endOf(s).association}
 	}
-	client, relay := look(w.client), look(w.relay().Session)
+	client, relay := look(w.client), look(w.relay().Relay)
 	f()
-	if client != look(w.client) || relay != look(w.relay().Session) {
-		w.t.Fatalf("a session changed:\n%+v\n%+v\nto\n%+v\n%+v", client, relay, look(w.client), look(w.relay().Session))
+	if client != look(w.client) || relay != look(w.relay().Relay) {
+		w.t.Fatalf("a session changed:\n%+v\n%+v\nto\n%+v\n%+v", client, relay, look(w.client), look(w.relay().Relay))
 	}
 }
 
@@ -108,7 +108,7 @@ func TestReplayAtARestartedRelayDisplacesNothing(t *testing.T) {
 	})
 	w.run(2 * w.delay)
 	stats := w.relay().acceptor.Stats()
-	if got := w.relay().path.Remote; got != homeAddr || stats.Welcomed != handshakeBurst || stats.Limited == 0 {
+	if got := w.relay().path.addrs.Remote; got != homeAddr || stats.Welcomed != handshakeBurst || stats.Limited == 0 {
 		t.Errorf("the relay sends to %v and counts %+v", got, stats)
 	}
 }
@@ -134,7 +134,7 @@ func TestClientConnectsDuringAFlood(t *testing.T) {
 }
 
 func TestAdmittedHandshakesAlwaysFindASlot(t *testing.T) {
-	p := newWorld(t).relay().relay.peer
+	p := newWorld(t).relay().peer
 	var admitted int
 	for now := time.Duration(0); now < 3*handshakeLifetime; now += 10 * ms {
 		if p.limiter.allow(now, secure.Fresh) {
@@ -186,7 +186,7 @@ func TestPeerWithAnEquivalentKeyLocksNobodyOut(t *testing.T) {
 	twin[31] ^= 0x80
 	_, err := h.acceptor.AddPeer(PeerConfig{PublicKey: twin, Number: 8})
 	w.must(err)
-	h.Session, err = h.acceptor.AddPeer(w.peer)
+	h.Relay, err = h.acceptor.AddPeer(w.peer)
 	w.must(err)
 	w.call(time.Second)
 	w.requireAllDelivered()
@@ -196,8 +196,8 @@ func TestOversizedDatagramIsNotOpened(t *testing.T) {
 	w := connected(t)
 	for size, want := range map[int]bool{MaxDatagram: true, MaxDatagram + 1: false} {
 		datagram := make([]byte, size)
-		w.client.keys.sending().Seal(secure.TypeControl, datagram, size-secure.Overhead)
-		if got := w.relay().Receive(w.now, datagram, Path{Remote: homeAddr}, nil); got != want {
+		w.client.active.keys.sending().Seal(secure.TypeControl, datagram, size-secure.Overhead)
+		if got := w.relay().Receive(w.now, datagram, AddrPair{Remote: homeAddr}, nil); got != want {
 			t.Errorf("%d bytes: accepted is %v", size, got)
 		}
 	}
@@ -216,7 +216,7 @@ func TestRemovedPeerIsCutOff(t *testing.T) {
 		t.Errorf("%d more packets were delivered; %+v", len(w.up.got)-delivered, h.acceptor.Stats())
 	}
 	var err error
-	h.Session, err = h.acceptor.AddPeer(w.peer)
+	h.Relay, err = h.acceptor.AddPeer(w.peer)
 	w.must(err)
 	w.call(time.Second)
 	w.requireAssociations(2, 1)

@@ -12,7 +12,7 @@ import (
 func (w *world) copyNextInitiationTo(sibling *Acceptor) {
 	w.network = func(f *flight) bool {
 		if f.kind() == secure.TypeInitiation {
-			response, err := sibling.Answer(w.now, sibling.Screen(w.now, f.bytes, Path{Remote: thirdAddr}))
+			response, err := sibling.Answer(w.now, sibling.Screen(w.now, f.bytes, AddrPair{Remote: thirdAddr}))
 			w.must(err)
 			w.launch(flight{at: w.now + ms, from: relayAddr, to: w.addr, bytes: response})
 			w.network = nil
@@ -50,7 +50,7 @@ func TestASiblingsAnswerCostsNoKeys(t *testing.T) {
 func (w *world) forge(serial uint32) {
 	pairing, err := secure.NewPairing(secure.NewIdentity(clientKey), w.config.RelayKey, [32]byte{})
 	w.must(err)
-	_, initiation, err := pairing.Initiate(w.random, 1, secure.Stamp{Run: w.client.client.stamp.Run, Serial: serial}, w.client.client.hello.encode())
+	_, initiation, err := pairing.Initiate(w.random, 1, secure.Stamp{Run: w.client.stamp.Run, Serial: serial}, w.client.hello.encode())
 	w.must(err)
 	w.arrive(flight{from: thirdAddr, to: relayAddr, up: true, bytes: initiation})
 }
@@ -62,7 +62,7 @@ func TestAPrivateKeyAloneLocksNobodyOut(t *testing.T) {
 			w.startRelay(relayAddr)
 		}
 		for ahead := range uint32(5) {
-			w.forge(w.client.client.stamp.Serial + 1 + ahead)
+			w.forge(w.client.stamp.Serial + 1 + ahead)
 		}
 		w.forge(math.MaxUint32)
 		before := w.relay().stats.Handshakes

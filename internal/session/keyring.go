@@ -27,7 +27,9 @@ type key struct {
 	id      secure.KeyID // what this end calls it
 	cipher  secure.Cipher
 	expires time.Duration
-	serial  uint64 // its place among the session's keys
+	// installed is when this end began to seal with it.
+	installed time.Duration
+	serial    uint64 // its place among the session's keys
 }
 
 // keySlots is the keys that seal, those before them, and one more set for when
@@ -90,9 +92,14 @@ func (r *keyring) nextExpiry() time.Duration {
 	return next
 }
 
-func (r *keyring) expire(now time.Duration) {
+// expire reports whether it dropped a key.
+func (r *keyring) expire(now time.Duration) bool {
+	if now < r.nextExpiry() {
+		return false
+	}
 	r.keys = slices.DeleteFunc(r.keys, func(k *key) bool { return now >= k.expires })
 	if !slices.Contains(r.keys, r.heard) {
 		r.heard = nil
 	}
+	return true
 }

@@ -104,56 +104,54 @@ func (l *liveness) suspectAt() time.Duration {
 }
 
 // heardRelay notes an authentic datagram; answer says that it is a pong or a response.
-func (s *Session) heardRelay(now time.Duration, answer bool) {
-	c := s.client
-	c.waitingSince, c.forced = never, false
+func (p *clientPath) heardRelay(now time.Duration, answer bool) {
+	p.waitingSince, p.forced = never, false
 	if !answer {
-		c.hurry(now)
-		c.flowingUntil = now + pingInterval
-		if c.unansweredSince != never {
-			c.pingAt = min(c.pingAt, c.pingedAt+pingInterval)
+		p.hurry(now)
+		p.flowingUntil = now + pingInterval
+		if p.unansweredSince != never {
+			p.pingAt = min(p.pingAt, p.pingedAt+pingInterval)
 			return
 		}
 	}
-	if now < c.flowingUntil {
-		c.pingAt = min(c.pingAt, now+pingInterval)
+	if now < p.flowingUntil {
+		p.pingAt = min(p.pingAt, now+pingInterval)
 	}
-	c.stopWaiting()
-	if s.stats.State == Silent {
-		s.stats.State = Connected
-		s.emit(Event{Kind: EventRecovered})
+	p.stopWaiting()
+	if p.client.stats.State == Silent {
+		p.client.stats.State = Connected
+		p.emit(Event{Kind: EventRecovered})
 	}
 }
 
-func (s *Session) watchSilence(now time.Duration) {
-	c := s.client
-	if now > c.lastSent+max(c.keepalive, slowestRetry)+oversleep {
+func (p *clientPath) watchSilence(now time.Duration) {
+	if now > p.lastSent+max(p.keepalive, slowestRetry)+oversleep {
 		// The time asleep was not the relay's silence, but the NAT has
 		// forgotten us, and the link that we knew may be miles away.
-		c.stopWaiting()
-		c.lastSent = now
-		s.NetworkChanged(now)
+		p.stopWaiting()
+		p.lastSent = now
+		p.networkChanged(now)
 	}
-	if now < s.silenceDeadline() {
+	if now < p.silenceDeadline() {
 		return
 	}
-	if s.stats.State == Connected {
-		s.stats.State = Silent
-		s.emit(Event{Kind: EventSilent})
+	if p.client.stats.State == Connected {
+		p.client.stats.State = Silent
+		p.emit(Event{Kind: EventSilent})
 	}
-	if now >= c.nextRebind() {
-		c.reboundAt = now
-		s.emit(Event{Kind: EventRebind})
+	if now >= p.nextRebind() {
+		p.reboundAt = now
+		p.emit(Event{Kind: EventRebind})
 	}
 }
 
-func (s *Session) silenceDeadline() time.Duration {
-	switch c := s.client; {
-	case c.silentSince() == never:
+func (p *clientPath) silenceDeadline() time.Duration {
+	switch {
+	case p.silentSince() == never:
 		return never
-	case s.stats.State == Connected:
-		return c.silentSince() + silentAfter
+	case p.client.stats.State == Connected:
+		return p.silentSince() + silentAfter
 	default:
-		return c.nextRebind()
+		return p.nextRebind()
 	}
 }

@@ -26,7 +26,7 @@ func newHoarder(t failer, a *Acceptor, number int) *hoarder {
 	})
 	s, err := a.AddPeer(w.peer)
 	w.must(err)
-	w.relays[relayAddr] = &host{Session: s, acceptor: a}
+	w.relays[relayAddr] = &host{Relay: s, acceptor: a}
 	w.run(time.Second)
 	return &hoarder{world: w}
 }
@@ -36,17 +36,17 @@ func (h *hoarder) say(frames []byte) {
 	h.seq += 2 * MaxDatagram
 	plaintext := append(h.buf[secure.HeaderSize:secure.HeaderSize+wire.HeaderBytes], frames...)
 	wire.Header{Seq: h.seq, Stamp: wire.Stamp(h.now), Throwaway: 1 << 30}.Put(plaintext)
-	n := h.client.keys.sending().Seal(secure.TypeData, h.buf, len(plaintext))
-	h.relay().Receive(h.now, h.buf[:n], Path{Remote: h.addr}, func([]byte) {})
+	n := h.client.active.keys.sending().Seal(secure.TypeData, h.buf, len(plaintext))
+	h.relay().Receive(h.now, h.buf[:n], AddrPair{Remote: h.addr}, func([]byte) {})
 }
 
 // fillHandshakes leaves every offer open, with its keys made, and the history full.
 func (h *hoarder) fillHandshakes() {
-	a, p := h.relay().acceptor, h.relay().relay.peer
+	a, p := h.relay().acceptor, h.relay().peer
 	for range secure.RememberedRuns {
-		h.client.client.stamp.Run++
-		n, _ := h.client.initiate(h.now, h.buf, relayAddr)
-		if in := a.Screen(h.now, h.buf[:n], Path{Remote: h.addr}); in != nil {
+		h.client.stamp.Run++
+		n, _ := h.client.active.initiate(h.now, h.buf, relayAddr)
+		if in := a.Screen(h.now, h.buf[:n], AddrPair{Remote: h.addr}); in != nil {
 			_, err := a.Answer(h.now, in)
 			h.must(err)
 			p.findOffer(h.now, p.offers[len(p.offers)-1].id)
@@ -59,7 +59,7 @@ func (h *hoarder) fillHandshakes() {
 // history of datagrams that are never settled. It then promises an endless
 // link, and has 1,024 flows queue more than any queue may hold.
 func (h *hoarder) fillTransport() {
-	s := h.relay().Session
+	s := h.relay().Relay
 	packet := make([]byte, fairq.MaxPacket)
 	packet[0], packet[9] = 0x45, 17
 	binary.BigEndian.PutUint16(packet[2:], uint16(len(packet)))
@@ -96,12 +96,12 @@ func liveHeap() float64 {
 func hoard(t failer, clients int, budget int64) float64 {
 	before := liveHeap()
 	a := NewAcceptor(AcceptorConfig{PrivateKey: relayKey, Budget: fairq.NewBudget(budget)})
-	sessions := make([]*Session, clients)
+	sessions := make([]Session, clients)
 	for i := range sessions {
 		h := newHoarder(t, a, i)
 		h.fillHandshakes()
 		h.fillTransport()
-		sessions[i] = h.relay().Session
+		sessions[i] = h.relay().Relay
 	}
 	defer runtime.KeepAlive(sessions)
 	return liveHeap() - before

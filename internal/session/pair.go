@@ -27,8 +27,9 @@ type PairConfig struct {
 // derive. The caller carries datagrams from each end's Poll to the other's
 // ToRelay or ToClient. The relay accepts any IP packet.
 type Pair struct {
-	Client, Relay *Session
-	Acceptor      *Acceptor
+	Client   *Client
+	Relay    *Relay
+	Acceptor *Acceptor
 	// ClientAddr is where the relay sees the client's datagrams come from.
 	ClientAddr, RelayAddr netip.AddrPort
 }
@@ -74,11 +75,11 @@ func (p *Pair) connect(now, clientNow time.Duration) error {
 	buf := make([]byte, MaxDatagram)
 	n, _ := p.Client.Poll(clientNow, buf)
 	p.ToClient(clientNow, p.ToRelay(now, buf[:n], nil), nil)
-	key := p.Client.keys.sending()
+	key := p.Client.active.keys.sending()
 	if key == nil {
 		return errors.Join(errors.New("the simulated handshake failed"), p.Client.stats.Refused)
 	}
-	p.Client.client.pingAt = never
+	p.Client.active.pingAt = never
 	p.ToRelay(now, buf[:sealControl(key, buf, controlPing, nil)], nil)
 	n, _ = p.Relay.Poll(now, buf)
 	p.ToClient(clientNow, buf[:n], nil)
@@ -88,7 +89,7 @@ func (p *Pair) connect(now, clientNow time.Duration) error {
 // ToRelay hands the relay a datagram from the client. If that is an initiation,
 // it returns the response, which the caller must carry to the client.
 func (p *Pair) ToRelay(now time.Duration, datagram []byte, deliver func(packet []byte)) (response []byte) {
-	from := Path{Remote: p.ClientAddr}
+	from := AddrPair{Remote: p.ClientAddr}
 	if _, ok := p.Acceptor.Route(datagram); ok {
 		p.Relay.Receive(now, datagram, from, deliver)
 	} else if initiation := p.Acceptor.Screen(now, datagram, from); initiation != nil {
@@ -99,5 +100,5 @@ func (p *Pair) ToRelay(now time.Duration, datagram []byte, deliver func(packet [
 
 // ToClient hands the client a datagram from the relay.
 func (p *Pair) ToClient(now time.Duration, datagram []byte, deliver func(packet []byte)) {
-	p.Client.Receive(now, datagram, Path{Remote: p.RelayAddr}, deliver)
+	p.Client.Receive(now, datagram, AddrPair{Remote: p.RelayAddr}, deliver)
 }

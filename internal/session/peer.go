@@ -44,7 +44,7 @@ func (l *limiter) allow(now time.Duration, freshness secure.Freshness) bool {
 type offer struct {
 	hello        hello
 	stamp        secure.Stamp
-	path         Path
+	from         AddrPair
 	made         time.Duration
 	serial       uint64 // its place among the peer's offers
 	association  uint64
@@ -191,7 +191,7 @@ func (p *peer) connected(o *offer) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.run = o.stamp.Run
-	p.address.Store(new(o.path.Remote.Addr()))
+	p.address.Store(new(o.from.Remote.Addr()))
 }
 
 // publish tells the Acceptor what the session now has.

@@ -18,10 +18,10 @@ type probation struct {
 	until time.Duration
 }
 
-func (c *client) startProbation(now time.Duration, association uint64, k *key) {
-	if c.probation.key == nil || now >= c.probation.until {
-		c.probation = probation{key: k, association: association, pingDue: true, until: now + 2*c.roundTrip}
-		c.pingAt = now
+func (p *clientPath) startProbation(now time.Duration, association uint64, k *key) {
+	if p.probation.key == nil || now >= p.probation.until {
+		p.probation = probation{key: k, association: association, pingDue: true, until: now + 2*p.roundTrip}
+		p.pingAt = now
 	}
 }
 
@@ -41,10 +41,10 @@ func (p *probation) poll(buf []byte) int {
 }
 
 // endProbation takes note of the key under which the relay was heard.
-func (s *Session) endProbation(now time.Duration, heard *key) {
-	p := s.client.probation
-	s.client.probation = probation{}
-	if heard == p.key {
-		s.establish(now, s.path, p.association, p.key)
+func (p *clientPath) endProbation(now time.Duration, heard *key) {
+	trial := p.probation
+	p.probation = probation{}
+	if heard == trial.key {
+		p.establish(now, p.addrs, trial.association, trial.key)
 	}
 }

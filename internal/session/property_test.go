@@ -24,12 +24,12 @@ func (l nonceLedger) note(w *world, f *flight) {
 	if f.kind() != secure.TypeData && f.kind() != secure.TypeControl {
 		return
 	}
-	sender := w.client
+	sender := Session(w.client)
 	if !f.up {
-		sender = w.relay().Session
+		sender = w.relay().Relay
 	}
-	use := nonceUse{sender.keys.newest().Keys, [4]byte(f.bytes[4:])}
-	if c := sender.client; c != nil && c.probation.key != nil && !c.probation.pingDue && !l[nonceUse{key: c.probation.key.Keys}] {
+	use := nonceUse{endOf(sender).path.keys.newest().Keys, [4]byte(f.bytes[4:])}
+	if c := w.client.active; f.up && c.probation.key != nil && !c.probation.pingDue && !l[nonceUse{key: c.probation.key.Keys}] {
 		use.key = c.probation.key.Keys // its one ping has just left
 	}
 	if l[use] {
@@ -62,8 +62,8 @@ func TestAnyHistoryEndsInAWorkingTunnel(t *testing.T) {
 		w.record = false
 		ledger := nonceLedger{}
 		span := func() time.Duration { return time.Duration(rapid.IntRange(1, 1500).Draw(t, "ms")) * ms }
-		wear := func(s *Session) {
-			if k := s.keys.newest(); k != nil {
+		wear := func(s Session) {
+			if k := endOf(s).path.keys.newest(); k != nil {
 				k.SkipTo(rapid.SampledFrom([]uint32{secure.RekeyAfterMessages - 3, secure.RejectAfterMessages - 3}).Draw(t, "counter"))
 			}
 		}
@@ -75,7 +75,7 @@ func TestAnyHistoryEndsInAWorkingTunnel(t *testing.T) {
 			"restart client": func(*rapid.T) { w.startClient() },
 			"restart relay":  func(*rapid.T) { w.startRelay(relayAddr) },
 			"wear client":    func(*rapid.T) { wear(w.client) },
-			"wear relay":     func(*rapid.T) { wear(w.relay().Session) },
+			"wear relay":     func(*rapid.T) { wear(w.relay().Relay) },
 			"suspend":        func(*rapid.T) { w.now += 100 * span() },
 			"rebind":         func(*rapid.T) { w.addr = netip.AddrPortFrom(w.addr.Addr(), w.addr.Port()+1) },
 			"roam": func(*rapid.T) {
@@ -115,7 +115,7 @@ func TestEveryPacketIsDeliveredOrCounted(t *testing.T) {
 			w.call(500 * ms)
 		}
 		w.run(15 * time.Second)
-		for s, in := range map[*Session]inbox{w.client: w.up, w.relay().Session: w.down} {
+		for s, in := range map[Session]inbox{w.client: w.up, w.relay().Relay: w.down} {
 			d := s.Stats(w.now).Transport.Drops
 			if dropped := d.QueueLimit + d.QueueMemory + d.Expired; len(in.got)+int(dropped) != int(w.packets) {
 				t.Fatalf("of %d packets, %d were delivered and %d counted as dropped", w.packets, len(in.got), dropped)

@@ -27,12 +27,12 @@ func TestPacketsWaitForTheHandshake(t *testing.T) {
 func TestRekeyLosesNothing(t *testing.T) {
 	for _, delay := range []time.Duration{5 * ms, 20 * ms, 150 * ms} {
 		w := connected(t, rekeyEvery(MinRekeyInterval), oneWay(delay))
-		conn := w.relay().conn
+		conn := w.relay().path.conn
 		w.call(6 * time.Second)
 		w.requireAllDelivered()
 		w.requireEvents()
-		if n := w.relay().stats.Handshakes; n < 8 || w.relay().conn != conn {
-			t.Errorf("delay %v: %d handshakes; same transport: %v", delay, n, w.relay().conn == conn)
+		if n := w.relay().stats.Handshakes; n < 8 || w.relay().path.conn != conn {
+			t.Errorf("delay %v: %d handshakes; same transport: %v", delay, n, w.relay().path.conn == conn)
 		}
 	}
 }
@@ -41,16 +41,16 @@ func TestWornKeysAreReplaced(t *testing.T) {
 	for _, counter := range []uint32{secure.RekeyAfterMessages - 5, secure.RejectAfterMessages - 1} {
 		for _, relay := range []bool{false, true} {
 			w := connected(t)
-			s := w.client
+			s := Session(w.client)
 			if relay {
-				s = w.relay().Session
+				s = w.relay().Relay
 			}
 			w.run(500 * ms)
-			s.keys.newest().SkipTo(counter)
+			endOf(s).path.keys.newest().SkipTo(counter)
 			w.call(time.Second)
 			w.requireAllDelivered()
 			w.requireAssociations(1, 1)
-			if n := s.stats.Handshakes; n != 2 {
+			if n := endOf(s).stats.Handshakes; n != 2 {
 				t.Errorf("counter %d, relay %v: %d handshakes, want 2", counter, relay, n)
 			}
 		}
@@ -238,7 +238,7 @@ func TestRelayForgetsAnAbsentClient(t *testing.T) {
 	w := connected(t)
 	w.network = loseAll
 	w.run(DefaultRekeyInterval + rekeyGrace)
-	if r := w.relay(); r.stats.State != Disconnected || r.conn != nil || r.Deadline() != never {
+	if r := w.relay(); r.stats.State != Disconnected || r.path.conn != nil || r.Deadline() != never {
 		t.Errorf("the relay is %v with deadline %v", r.stats.State, r.Deadline())
 	}
 }

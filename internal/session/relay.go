@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"sprouttunnel/internal/packet"
+	"sprouttunnel/internal/secure"
 )
 
 const (
@@ -16,12 +17,14 @@ const (
 	holdTime = 3 * time.Second
 )
 
-// relay is the state that only a relay's Session has.
-type relay struct {
-	acceptor  *Acceptor
-	peer      *peer
-	held      []heldPacket
-	candidate candidate
+// A Relay is the relay's Session with one client, from Acceptor.AddPeer. It is
+// the tunnel's lane, and drives the others so that its owner need not know of them.
+type Relay struct {
+	relayLane
+	acceptor *Acceptor
+	// lanes are the tunnel's, and those others that the client has used.
+	lanes []*relayLane
+	held  []heldPacket
 
 	sources []netip.Prefix
 	// filter passes packets from sources on to deliver. It is made once, as a
@@ -34,33 +37,24 @@ type heldPacket struct {
 	packet []byte
 }
 
-func newRelaySession(a *Acceptor, p *peer, sources []netip.Prefix) *Session {
-	r := &relay{acceptor: a, peer: p, sources: slices.Clone(sources)}
-	s := &Session{relay: r, random: a.random}
+func newRelay(a *Acceptor, p *peer, sources []netip.Prefix) *Relay {
+	r := &Relay{acceptor: a, sources: slices.Clone(sources)}
+	r.init(end{random: a.random}, p)
+	r.lanes = []*relayLane{&r.relayLane}
 	r.filter = func(packet []byte) {
 		if r.allows(packet) {
 			r.deliver(packet)
 		} else {
-			s.stats.Drops.Spoofed++
+			r.stats.Drops.Spoofed++
 		}
 	}
-	return s
+	return r
 }
 
-// SetSources replaces the inner source addresses that a relay accepts from
-// this client.
-func (s *Session) SetSources(sources []netip.Prefix) {
-	if s.relay != nil {
-		s.relay.sources = slices.Clone(sources)
-	}
-}
+// SetSources replaces the inner source addresses that the client may use.
+func (r *Relay) SetSources(sources []netip.Prefix) { r.sources = slices.Clone(sources) }
 
-func (r *relay) checked(deliver func([]byte)) func([]byte) {
-	r.deliver = deliver
-	return r.filter
-}
-
-func (r *relay) allows(inner []byte) bool {
+func (r *Relay) allows(inner []byte) bool {
 	source, _ := packet.Addresses(inner)
 	for _, p := range r.sources {
 		if p.Contains(source) {
@@ -70,71 +64,162 @@ func (r *relay) allows(inner []byte) bool {
 	return false
 }
 
+// Enqueue implements Session.
+func (r *Relay) Enqueue(now time.Duration, packet []byte) {
+	r.expireLanes(now)
+	switch {
+	case r.closed:
+		r.stats.Drops.NoSession++
+	case r.tunnel == nil:
+		r.hold(now, packet)
+	default:
+		r.tunnel.Enqueue(now, packet)
+	}
+}
+
 // hold keeps the latest few packets for a client that may be about to connect.
-func (s *Session) hold(now time.Duration, packet []byte) {
-	r := s.relay
+func (r *Relay) hold(now time.Duration, packet []byte) {
 	var reused []byte
 	if len(r.held) == maxHeld {
 		reused = r.held[0].packet[:0]
 		r.held = slices.Delete(r.held, 0, 1)
-		s.stats.Drops.NoSession++
+		r.stats.Drops.NoSession++
 	}
 	r.held = append(r.held, heldPacket{since: now, packet: append(reused, packet...)})
 }
 
-// confirm takes an offer's keys into use, now that a datagram has opened under
-// them. Only the client could seal it, and only after the response reached it,
-// which also proves the address to which that was sent.
-func (s *Session) confirm(now time.Duration, o *offer, from Path) bool {
-	r := s.relay
-	if !r.peer.take(o) {
-		return false
-	}
-	defer func() { r.peer.publish(now, s.lane, s.association, &s.keys) }()
-	switch {
-	case !o.continues():
-		if !s.associate(now, o) {
-			return false
-		}
-	case o.association != s.association:
-		// It ended after the response. The client's next handshake will say so.
-		return false
-	case from == o.path:
-		s.moveTo(now, from)
-	}
-	s.install(now, o.key)
-	if s.lane == LaneTunnel {
-		r.peer.connected(o)
-	}
-	return true
-}
-
-// associate starts a new transport for a client that has started one.
-func (s *Session) associate(now time.Duration, o *offer) bool {
-	r, old := s.relay, s.path
-	s.path = o.path
-	if s.openConn(now, o.hello.settings, r.acceptor.budget) != nil {
-		s.path = old
-		return false
-	}
-	s.association, s.keys, r.candidate = o.association, keyring{}, candidate{}
-	s.stats.State = Connected
-	s.stats.Associations++
-	s.emit(Event{Kind: EventConnected})
+func (r *Relay) releaseHeld(now time.Duration) {
 	for _, h := range r.held {
 		if now-h.since <= holdTime {
-			s.tunnel.Enqueue(now, h.packet)
+			r.tunnel.Enqueue(now, h.packet)
 		} else {
-			s.stats.Drops.NoSession++
+			r.stats.Drops.NoSession++
 		}
 	}
 	r.held = nil
+}
+
+// Poll implements Session.
+func (r *Relay) Poll(now time.Duration, buf []byte) (int, AddrPair) {
+	r.expireLanes(now)
+	for _, l := range r.lanes {
+		if n, to := l.only.poll(now, buf[:MaxDatagram]); n > 0 {
+			r.stats.SentBytes += uint64(n + to.headerBytes())
+			return n, to
+		}
+	}
+	return 0, AddrPair{}
+}
+
+// Receive implements Session.
+func (r *Relay) Receive(arrived time.Duration, datagram []byte, from AddrPair, deliver func(packet []byte)) bool {
+	if r.closed {
+		return false
+	}
+	r.expireLanes(arrived)
+	from = from.unmapped()
+	kind, id := secure.Peek(datagram)
+	if len(datagram) > MaxDatagram || kind != secure.TypeData && kind != secure.TypeControl {
+		r.stats.Drops.Malformed++
+		return false
+	}
+	p, key, offer := r.findKey(arrived, id)
+	plaintext, newest, ok := r.stats.Drops.open(key, datagram)
+	if !ok {
+		return false
+	}
+	if offer != nil {
+		if p = r.confirm(arrived, offer, from); p == nil {
+			r.stats.Drops.NoSession++
+			return false
+		}
+	}
+	if !p.admit(arrived, key, datagram) {
+		r.stats.Drops.Replayed++
+		return false
+	}
+	p.heardClient(arrived, from, len(datagram), newest && key == p.keys.newest())
+	r.deliver = deliver
+	if kind == secure.TypeControl {
+		p.receiveControl(arrived, plaintext, from)
+	} else if !p.receiveData(arrived, plaintext, r.filter, &r.stats.Drops) {
+		p.lane.endAssociation(arrived)
+	}
+	r.stats.ReceivedBytes += uint64(len(datagram) + from.headerBytes())
+	r.stats.LastHeard = arrived
 	return true
 }
 
-func (s *Session) pollRelay(now time.Duration, buf []byte) (int, Path) {
-	if n := s.pollChallenge(now, buf); n > 0 {
-		return n, s.relay.candidate.path
+// findKey returns the key with that id, if any, and the path or the offer that has it.
+func (r *Relay) findKey(now time.Duration, id secure.KeyID) (*relayPath, *key, *offer) {
+	for _, l := range r.lanes {
+		if key := l.only.keys.find(id); key != nil {
+			return l.only, key, nil
+		}
 	}
-	return s.pollSealed(now, buf), s.path
+	if o := r.peer.findOffer(now, id); o != nil {
+		return nil, o.key, o
+	}
+	return nil, nil, nil
+}
+
+// confirm returns the path that has taken an offer's keys, or nil.
+func (r *Relay) confirm(now time.Duration, o *offer, from AddrPair) *relayPath {
+	p := r.laneFor(o.hello.lane).confirm(now, o, from, r.acceptor.budget)
+	if p != nil && o.hello.lane == LaneTunnel {
+		r.peer.connected(o)
+		r.releaseHeld(now)
+	}
+	return p
+}
+
+// laneFor makes a lane when first asked.
+func (r *Relay) laneFor(lane Lane) *relayLane {
+	for _, l := range r.lanes {
+		if l.lane == lane {
+			return l
+		}
+	}
+	if r.service == nil {
+		r.service = r.acceptor.newService()
+	}
+	l := new(relayLane)
+	l.init(end{random: r.random, lane: lane, service: r.service}, r.peer)
+	r.lanes = append(r.lanes, l)
+	return l
+}
+
+func (r *Relay) expireLanes(now time.Duration) {
+	for _, l := range r.lanes {
+		l.expireKeys(now)
+	}
+}
+
+// Deadline implements Session.
+func (r *Relay) Deadline() time.Duration {
+	deadline := never
+	for _, l := range r.lanes {
+		deadline = min(deadline, l.only.sealedDeadline())
+	}
+	return deadline
+}
+
+// Stats implements Session.
+func (r *Relay) Stats(now time.Duration) Stats {
+	stats := r.snapshot(now)
+	stats.Refused = r.peer.recentConflict(now)
+	return stats
+}
+
+// Close implements Session. It also removes the peer from its Acceptor, so that
+// the key and the number can be added again.
+func (r *Relay) Close() {
+	if r.closed {
+		return
+	}
+	for _, l := range r.lanes {
+		l.closeTransport()
+	}
+	r.closed, r.lanes, r.stats.State = true, nil, Disconnected
+	r.acceptor.remove(r.peer)
 }

@@ -51,9 +51,9 @@ func releasedEnds(t *testing.T, cipher secure.Cipher) *world {
 	a := NewAcceptor(AcceptorConfig{PrivateKey: relayKey, Random: withKeyID{0x42, ping[1:4]}})
 	s, err := a.AddPeer(w.peer)
 	w.must(err)
-	w.relays[relayAddr] = &host{Session: s, acceptor: a}
+	w.relays[relayAddr] = &host{Relay: s, acceptor: a}
 	offer := uint64(1<<secure.ChaCha20Poly1305 | 1<<cipher)
-	w.client.client.hello.ciphers, a.ciphers = offer, offer
+	w.client.hello.ciphers, a.ciphers = offer, offer
 	return w
 }
 
@@ -103,18 +103,18 @@ func TestSpeaksToTheFirstRelease(t *testing.T) {
 			// What a transport sends next is its own choice, but each end must
 			// understand the release's: packets, fragments, feedback, probes,
 			// and a move to another address.
-			delivered := map[*Session][][]byte{}
+			delivered := map[Session][][]byte{}
 			for i, f := range recorded[opening:] {
-				s := w.client
+				s := Session(w.client)
 				if f.up {
-					s = w.relay().Session
+					s = w.relay().Relay
 				}
 				deliver := func(p []byte) { delivered[s] = append(delivered[s], bytes.Clone(p)) }
-				if !s.Receive(f.at, f.bytes, Path{Remote: f.from}, deliver) {
-					t.Fatalf("datagram %d was refused: %+v", opening+i, s.stats.Drops)
+				if !s.Receive(f.at, f.bytes, AddrPair{Remote: f.from}, deliver) {
+					t.Fatalf("datagram %d was refused: %+v", opening+i, endOf(s).stats.Drops)
 				}
 			}
-			for name, s := range map[string]*Session{"client": w.client, "relay": w.relay().Session} {
+			for name, s := range map[string]Session{"client": w.client, "relay": w.relay().Relay} {
 				if !slices.EqualFunc(delivered[s], releasedPackets(), bytes.Equal) {
 					t.Errorf("the %s delivered %d packets, which are not those sent", name, len(delivered[s]))
 				}
@@ -122,7 +122,7 @@ func TestSpeaksToTheFirstRelease(t *testing.T) {
 					t.Errorf("the %s dropped %+v and %+v", name, stats.Drops, stats.Transport.Drops)
 				}
 			}
-			if got := w.relay().path.Remote; got != awayAddr {
+			if got := w.relay().path.addrs.Remote; got != awayAddr {
 				t.Errorf("the relay sends to %v, want %v", got, awayAddr)
 			}
 		})

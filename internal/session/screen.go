@@ -14,7 +14,7 @@ const maxScreenTries = 8
 // An Initiation is a handshake's first datagram, on its way to an answer.
 type Initiation struct {
 	// From is where it came from, and where the answer goes.
-	From Path
+	From AddrPair
 	// Number is the client's, from its PeerConfig, once that is identified.
 	Number int
 
@@ -34,7 +34,7 @@ func (in *Initiation) Identified() bool { return in.peer != nil }
 // In a crowded bucket it tries the clients that last connected from the same
 // address, so that a rekey does not wait behind strangers, and leaves the rest
 // to Identify.
-func (a *Acceptor) Screen(now time.Duration, datagram []byte, from Path) *Initiation {
+func (a *Acceptor) Screen(now time.Duration, datagram []byte, from AddrPair) *Initiation {
 	bucket, ok := a.identity.BucketOf(datagram)
 	if !ok {
 		a.stats.malformed.Add(1)
@@ -67,7 +67,7 @@ func (a *Acceptor) Identify(now time.Duration, in *Initiation) *Initiation {
 	return a.search(now, in.datagram, in.From, a.bucket(bucket))
 }
 
-func (a *Acceptor) search(now time.Duration, datagram []byte, from Path, peers []*peer) *Initiation {
+func (a *Acceptor) search(now time.Duration, datagram []byte, from AddrPair, peers []*peer) *Initiation {
 	for _, p := range peers {
 		if stamp, ok := p.pairing.ReadStamp(datagram); ok {
 			return a.admit(now, datagram, from, p, stamp)
@@ -77,7 +77,7 @@ func (a *Acceptor) search(now time.Duration, datagram []byte, from Path, peers [
 	return nil
 }
 
-func (a *Acceptor) admit(now time.Duration, datagram []byte, from Path, p *peer, stamp secure.Stamp) *Initiation {
+func (a *Acceptor) admit(now time.Duration, datagram []byte, from AddrPair, p *peer, stamp secure.Stamp) *Initiation {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch freshness := p.history.Admit(stamp, datagram); {

@@ -34,7 +34,7 @@ func TestKeyIDsAreGivenBack(t *testing.T) {
 
 // crowdBucket puts other clients ahead of the world's in its bucket.
 func (w *world) crowdBucket(others int) {
-	a, own := w.relay().acceptor, w.relay().relay.peer
+	a, own := w.relay().acceptor, w.relay().peer
 	pairing, err := secure.NewPairing(a.identity, secure.NewIdentity([32]byte{1: 9}).Public(), [32]byte{})
 	w.must(err)
 	peers := append(slices.Repeat([]*peer{{pairing: pairing}}, others), own)
@@ -46,13 +46,13 @@ func TestScreenLeavesACrowdedBucketToIdentify(t *testing.T) {
 	w.crowdBucket(maxScreenTries)
 	a := w.relay().acceptor
 	next := func() []byte {
-		n, _ := w.client.initiate(w.now, w.buf, relayAddr)
+		n, _ := w.client.active.initiate(w.now, w.buf, relayAddr)
 		return bytes.Clone(w.buf[:n])
 	}
-	if in := a.Screen(w.now, next(), Path{Remote: homeAddr}); !in.Identified() {
+	if in := a.Screen(w.now, next(), AddrPair{Remote: homeAddr}); !in.Identified() {
 		t.Error("a rekey has to wait among strangers")
 	}
-	in := a.Screen(w.now, next(), Path{Remote: awayAddr})
+	in := a.Screen(w.now, next(), AddrPair{Remote: awayAddr})
 	if in.Identified() {
 		t.Error("Screen searched the whole bucket")
 	}
@@ -61,7 +61,7 @@ func TestScreenLeavesACrowdedBucketToIdentify(t *testing.T) {
 	}
 	forgery := next()
 	forgery[len(forgery)-1]++
-	if a.Identify(w.now, in) != nil || a.Identify(w.now, a.Screen(w.now, forgery, Path{Remote: homeAddr})) != nil {
+	if a.Identify(w.now, in) != nil || a.Identify(w.now, a.Screen(w.now, forgery, AddrPair{Remote: homeAddr})) != nil {
 		t.Error("a replay or a forgery passed")
 	}
 }
@@ -74,7 +74,7 @@ func TestScreenTakesNoGlobalLock(t *testing.T) {
 	go func() {
 		defer close(done)
 		for _, datagram := range initiations {
-			a.Screen(time.Hour, datagram, Path{})
+			a.Screen(time.Hour, datagram, AddrPair{})
 		}
 	}()
 	select {

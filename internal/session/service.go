@@ -35,24 +35,3 @@ type Service interface {
 	// Open starts a lane afresh. overhead is the link bytes around a plaintext.
 	Open(now time.Duration, lane Lane, overhead int) Conn
 }
-
-// laneFor returns the relay's session on a lane, which it makes when first asked.
-// The tunnel's session drives the others, so that its owner need not know of them.
-func (s *Session) laneFor(lane Lane) *Session {
-	r := s.relay
-	if lane == LaneTunnel {
-		return s
-	}
-	if s.service == nil {
-		s.service = r.acceptor.newService()
-	}
-	for _, other := range s.otherLanes {
-		if other.lane == lane {
-			return other
-		}
-	}
-	other := newRelaySession(r.acceptor, r.peer, nil)
-	other.lane, other.service = lane, s.service
-	s.otherLanes = append(s.otherLanes, other)
-	return other
-}

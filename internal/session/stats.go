@@ -67,12 +67,19 @@ type Drops struct {
 	NoSession uint64
 }
 
-func (d *Drops) count(err error) {
+// open decrypts a datagram under k, which may be nil, and counts a failure.
+func (d *Drops) open(k *key, datagram []byte) (plaintext []byte, newest, ok bool) {
+	if k == nil {
+		d.UnknownKey++
+		return nil, false, false
+	}
+	plaintext, newest, err := k.Open(datagram)
 	if errors.Is(err, secure.ErrReplayed) {
 		d.Replayed++
-	} else {
+	} else if err != nil {
 		d.Forged++
 	}
+	return plaintext, newest, err == nil
 }
 
 func sumDrops(a, b transport.Drops) transport.Drops {
@@ -85,16 +92,12 @@ func sumDrops(a, b transport.Drops) transport.Drops {
 	return a
 }
 
-// Stats returns a snapshot.
-func (s *Session) Stats(now time.Duration) Stats {
-	stats := s.stats
-	stats.Endpoint = s.path.Remote
-	if s.relay != nil {
-		stats.Refused = s.relay.peer.recentConflict(now)
-	}
-	if s.tunnel != nil {
-		stats.Transport = s.tunnel.Stats(now)
-		stats.Transport.Drops = sumDrops(stats.Transport.Drops, s.stats.Transport.Drops)
+func (e *end) snapshot(now time.Duration) Stats {
+	stats := e.stats
+	stats.Endpoint = e.path.addrs.Remote
+	if e.tunnel != nil {
+		stats.Transport = e.tunnel.Stats(now)
+		stats.Transport.Drops = sumDrops(stats.Transport.Drops, e.stats.Transport.Drops)
 	}
 	return stats
 }

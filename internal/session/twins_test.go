@@ -42,7 +42,7 @@ func TestOfTwoMachinesWithOneKeyTheLaterKeepsTheTunnel(t *testing.T) {
 	if second.up.worstGap > 100*ms || len(second.up.got) < int(second.packets)-5 {
 		t.Errorf("%d of %d packets arrived, with a gap of %v", len(second.up.got), second.packets, second.up.worstGap)
 	}
-	for name, s := range map[string]*Session{"client": first.client, "relay": first.relay().Session} {
+	for name, s := range map[string]Session{"client": first.client, "relay": first.relay().Relay} {
 		if err := s.Stats(first.now).Refused; err == nil || !strings.Contains(err.Error(), "another machine, at "+awayAddr.Addr().String()) {
 			t.Errorf("the %s says %v", name, err)
 		}

@@ -43,8 +43,15 @@ func (f flight) kind() secure.Type { return secure.Type(f.bytes[0]) }
 
 // A host is one running relay.
 type host struct {
-	*Session
+	*Relay
 	acceptor *Acceptor
+}
+
+func endOf(s Session) *end {
+	if c, ok := s.(*Client); ok {
+		return &c.end
+	}
+	return &s.(*Relay).end
 }
 
 // An inbox is the numbered packets that one end has delivered.
@@ -62,7 +69,7 @@ type world struct {
 
 	config ClientConfig
 	peer   PeerConfig
-	client *Session
+	client *Client
 	addr   netip.AddrPort // the client's; datagrams to any other are lost
 	relays map[netip.AddrPort]*host
 
@@ -120,7 +127,7 @@ func (w *world) startRelay(at netip.AddrPort) {
 	a := NewAcceptor(AcceptorConfig{PrivateKey: relayKey, Random: w.random})
 	s, err := a.AddPeer(w.peer)
 	w.must(err)
-	w.relays[at] = &host{Session: s, acceptor: a}
+	w.relays[at] = &host{Relay: s, acceptor: a}
 }
 
 func (w *world) startClient() {
@@ -152,7 +159,7 @@ func (w *world) launch(f flight) {
 
 // arrive hands a datagram to its destination, as the daemon would.
 func (w *world) arrive(f flight) {
-	datagram, from := bytes.Clone(f.bytes), Path{Remote: f.from}
+	datagram, from := bytes.Clone(f.bytes), AddrPair{Remote: f.from}
 	if !f.up {
 		if f.to == w.addr {
 			w.client.Receive(w.now, datagram, from, func(p []byte) { w.delivered(&w.down, p) })
@@ -175,7 +182,7 @@ func (w *world) arrive(f flight) {
 }
 
 // drain polls one end dry and returns its deadline.
-func (w *world) drain(s *Session, from netip.AddrPort) time.Duration {
+func (w *world) drain(s Session, from netip.AddrPort) time.Duration {
 	for count := 0; ; count++ {
 		n, to := s.Poll(w.now, w.buf)
 		if n == 0 {
@@ -203,7 +210,7 @@ func (w *world) run(d time.Duration) {
 		next, relayNext := w.drain(w.client, w.addr), never
 		for _, at := range []netip.AddrPort{relayAddr, otherRelay} {
 			if h := w.relays[at]; h != nil {
-				relayNext = min(relayNext, w.drain(h.Session, at))
+				relayNext = min(relayNext, w.drain(h.Relay, at))
 			}
 		}
 		next = min(next, relayNext)

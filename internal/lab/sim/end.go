@@ -44,7 +44,7 @@ type end struct {
 	way     way // in which it sends
 	clock   clock
 	pair    *session.Pair
-	session *session.Session
+	session session.Session
 
 	busy     bool // it took packets since it last sent
 	deadline time.Duration
@@ -64,7 +64,7 @@ func (w *world) connect() error {
 	if err != nil {
 		return err
 	}
-	for i, own := range []*session.Session{down: pair.Relay, up: pair.Client} {
+	for i, own := range []session.Session{down: pair.Relay, up: pair.Client} {
 		dir := way(i)
 		w.paths[dir].sender = &end{
 			world: w, way: dir, clock: clocks[dir], pair: pair, session: own, deadline: never, wakeAt: w.now,

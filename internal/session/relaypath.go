@@ -17,12 +17,37 @@ const (
 	challengeSpacing = 50 * time.Millisecond
 )
 
+// A relayPath is a path as the relay sees it: it follows the client from address to address.
+type relayPath struct {
+	path
+	lane      *relayLane
+	candidate candidate
+}
+
+func (p *relayPath) poll(now time.Duration, buf []byte) (int, AddrPair) {
+	if n := p.pollChallenge(now, buf); n > 0 {
+		return n, p.candidate.addrs
+	}
+	return p.pollSealed(now, buf), p.addrs
+}
+
+func (p *relayPath) receiveControl(now time.Duration, plaintext []byte, from AddrPair) {
+	switch kind, token := parseControl(plaintext); {
+	case len(plaintext) == 0:
+		p.end.stats.Drops.Malformed++
+	case kind == controlPing:
+		p.pong.answer(token)
+	case kind == controlPong:
+		p.provePath(now, from, token)
+	}
+}
+
 // A candidate is an address that the client seems to have moved to. Anyone on
 // the path can copy a datagram and race it there, and a client can forge its
 // source, so it is sent nothing but challenges until it answers one. Each
 // challenge is prompted by a datagram from it: the relay needs no timer.
 type candidate struct {
-	path      Path
+	addrs     AddrPair
 	token     [tokenSize]byte
 	allowance int64
 	due       bool
@@ -31,30 +56,30 @@ type candidate struct {
 
 // heardClient notes an authentic datagram. Only the newest so far says where
 // the client is; a straggler says where it was.
-func (s *Session) heardClient(now time.Duration, from Path, size int, newest bool) {
-	if s.lane == LaneTunnel {
-		s.relay.peer.heardAt.Store(int64(now))
+func (p *relayPath) heardClient(now time.Duration, from AddrPair, size int, newest bool) {
+	if p.end.lane == LaneTunnel {
+		p.lane.peer.heardAt.Store(int64(now))
 	}
-	c := &s.relay.candidate
-	if from == s.path {
+	c := &p.candidate
+	if from == p.addrs {
 		if newest {
 			*c = candidate{} // so that an answer held back cannot move us later
 		}
 		return
 	}
-	if from != c.path {
+	if from != c.addrs {
 		if !newest {
 			return
 		}
-		*c = candidate{path: from, quietTill: now}
-		s.random.fill(c.token[:])
+		*c = candidate{addrs: from, quietTill: now}
+		p.end.random.fill(c.token[:])
 	}
 	c.allowance += amplification * int64(size)
 	c.due = c.due || (newest && now >= c.quietTill)
 }
 
-func (s *Session) pollChallenge(now time.Duration, buf []byte) int {
-	c, key := &s.relay.candidate, s.keys.sending()
+func (p *relayPath) pollChallenge(now time.Duration, buf []byte) int {
+	c, key := &p.candidate, p.keys.sending()
 	if !c.due || key == nil || c.allowance < challengeSize {
 		return 0
 	}
@@ -64,10 +89,10 @@ func (s *Session) pollChallenge(now time.Duration, buf []byte) int {
 }
 
 // provePath moves to the candidate if it has echoed its token.
-func (s *Session) provePath(now time.Duration, from Path, token []byte) {
-	c := &s.relay.candidate
-	if from == c.path && subtle.ConstantTimeCompare(token, c.token[:]) == 1 {
+func (p *relayPath) provePath(now time.Duration, from AddrPair, token []byte) {
+	c := &p.candidate
+	if from == c.addrs && subtle.ConstantTimeCompare(token, c.token[:]) == 1 {
 		*c = candidate{}
-		s.moveTo(now, from)
+		p.moveTo(now, from)
 	}
 }

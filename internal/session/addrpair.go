@@ -1,0 +1,31 @@
+package session
+
+import (
+	"net/netip"
+
+	"sprouttunnel/internal/secure"
+)
+
+// An AddrPair is the two addresses of a datagram, as this end sees them.
+type AddrPair struct {
+	Remote netip.AddrPort
+	// Local is the relay's own address that the client used, and so the source
+	// of replies. It may be left zero, and always is from a client's Poll.
+	Local netip.Addr
+}
+
+// unmapped gives an IPv4 address one form, whichever socket reported it.
+func (a AddrPair) unmapped() AddrPair {
+	return AddrPair{Remote: netip.AddrPortFrom(a.Remote.Addr().Unmap(), a.Remote.Port()), Local: a.Local.Unmap()}
+}
+
+// headerBytes is the IP and UDP headers around each datagram.
+func (a AddrPair) headerBytes() int {
+	if a.Remote.Addr().Is4() {
+		return 20 + 8
+	}
+	return 40 + 8
+}
+
+// overhead is the link bytes around each plaintext.
+func (a AddrPair) overhead() int { return a.headerBytes() + secure.Overhead }
