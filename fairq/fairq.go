@@ -1,9 +1,10 @@
 // Package fairq holds outgoing IP packets in a queue per flow.
 //
 // Backlogged flows share the link byte for byte, in deficit round robin with
-// new flows first (RFC 8290). Ahead of them go light flows: those that have
-// lately used under half of a fair share, whatever their ports or packet
-// sizes. When the total passes the limit, packets are dropped from the head of
+// new flows first (RFC 8290). Ahead of them go the flows with priority: sparse
+// ones, which use under half of a fair share, and those that do not speed up
+// when served first, up to about 60% of the link. Ports play no part.
+// When the total passes the limit, packets are dropped from the head of
 // the longest queue (Sprout, section 4.3); flows that support ECN are marked
 // before that. Packets of one flow are never reordered.
 //
@@ -13,6 +14,7 @@ package fairq
 
 import (
 	"container/heap"
+	"math"
 	"time"
 
 	"sprouttunnel/internal/packet"
@@ -35,6 +37,9 @@ type Queue struct {
 	longest  byLength
 	scheduler
 
+	// realTimeUntil is when the last real-time flow stops counting as one.
+	realTimeUntil time.Duration
+
 	bytes, limit int
 	memory       account
 	lent         *entry
@@ -43,7 +48,7 @@ type Queue struct {
 
 // New returns an empty Queue. A nil budget leaves it only its own bound.
 func New(budget *Budget) *Queue {
-	return &Queue{flows: map[packet.Flow]*flow{}, limit: minLimit, memory: account{budget: budget}}
+	return &Queue{flows: map[packet.Flow]*flow{}, limit: minLimit, realTimeUntil: math.MinInt64, memory: account{budget: budget}}
 }
 
 // SetLink tells the queue what the link delivers, in bytes a second, and how
@@ -65,33 +70,54 @@ func (q *Queue) Enqueue(now time.Duration, p []byte) {
 	}
 	q.accrue(now)
 	f, e := q.flowFor(packet.Classify(p)), newEntry(now, p)
-	f.push(e)
 	q.offer(f, len(p))
+	if f.class != bulk {
+		f.run.extend(now, p)
+	}
+	if until, ok := f.realTimeUntil(); ok {
+		q.realTimeUntil = max(q.realTimeUntil, until)
+	}
+	f.push(e)
+	q.place(f, f.head == e)
 	q.bytes += len(p)
 	q.memory.used += e.memory()
 	if f.head == e {
 		heap.Push(&q.longest, f)
-		q.activate(f)
 	} else {
 		heap.Fix(&q.longest, f.heapIndex)
 	}
 	for ; q.bytes > q.limit; q.stats.DroppedLimit++ {
-		q.longest[0].habit = 0
-		q.remove(q.longest[0]).free()
+		q.remove(q.victim()).free()
 	}
 	for ; !q.memory.covered(); q.stats.DroppedMemory++ {
 		q.remove(q.longest[0]).free()
 	}
 }
 
+// victim returns the longest queue, but passes over a burst of a flow with
+// priority, such as a key frame, that takes under half of the limit.
+func (q *Queue) victim() *flow {
+	const candidates = 7 // the heap's top three levels
+	victim := q.longest[0]
+	if victim.bytes > q.limit/2 {
+		return victim
+	}
+	for _, f := range q.longest[:min(len(q.longest), candidates)] {
+		if !f.hasPriority() && (victim.hasPriority() || f.bytes > victim.bytes) {
+			victim = f
+		}
+	}
+	return victim
+}
+
 // Peek returns the size of the packet that Dequeue would return, or zero, and
-// whether its flow is light.
-func (q *Queue) Peek() (size int, light bool) {
+// whether its flow has priority.
+func (q *Queue) Peek() (size int, priority bool) {
 	if q.bytes == 0 {
 		return 0, false
 	}
 	f := q.pick()
-	return len(f.head.data), f.list == &q.light
+	return len(f.head.data), f.list == &q.priority
 }
 
 // Dequeue returns the next packet, or nil. The packet is the Queue's, and is
@@ -108,15 +134,16 @@ func (q *Queue) Dequeue(now time.Duration) []byte {
 		q.stats.Marked++
 	}
 	q.lent = q.remove(f)
-	q.charge(f, len(q.lent.data))
+	f.deficit -= len(q.lent.data)
+	q.spend(f, len(q.lent.data))
 	f.sent += uint64(len(q.lent.data))
 	return q.lent.data
 }
 
-// Shed drops the packets of light flows that were queued before the given time.
+// Shed drops the packets of flows with priority that were queued before the given time.
 // It spares each flow's newest packet, and TCP data, which is useful however late.
 func (q *Queue) Shed(before time.Duration) {
-	for f := q.light.first; f != nil; f = f.next {
+	for f := q.priority.first; f != nil; f = f.next {
 		for ; f.head.next != nil && f.head.at < before && !packet.CarriesStream(f.head.data); q.stats.DroppedStale++ {
 			q.remove(f).free()
 		}
@@ -130,7 +157,7 @@ func (q *Queue) Flush() {
 		q.remove(q.longest[0]).free()
 	}
 	q.flows, q.lastFlow, q.longest = map[packet.Flow]*flow{}, nil, nil
-	q.scheduler = scheduler{rate: q.rate, now: q.now}
+	q.scheduler = scheduler{admission: admission{rate: q.rate, now: q.now}}
 }
 
 func (q *Queue) reclaim() {
@@ -166,12 +193,13 @@ func (q *Queue) flowFor(key packet.Flow) *flow {
 	}
 	if f == nil {
 		if f = q.idle.first; f != nil && len(q.flows) >= maxFlows-1 {
+			q.move(f, bulk)
 			q.idle.remove(f)
 			delete(q.flows, f.key)
 		} else {
 			f = new(flow)
 		}
-		*f = flow{key: key, credit: firstCredit, allowance: q.allowance, spentAt: q.now}
+		*f = flow{key: key, standing: q.newStanding()}
 		q.flows[key] = f
 	}
 	q.lastFlow = f

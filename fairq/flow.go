@@ -18,12 +18,8 @@ type flow struct {
 
 	// deficit is what the flow may still send in this round.
 	deficit int
-	// credit is how far the flow is under a light flow's allowance, as of
-	// spentAt, when the scheduler's allowance stood at allowance.
-	credit, allowance float64
-	spentAt           time.Duration
-	// habit is a rate at which the flow has been light.
-	habit float64
+	standing
+	run run
 
 	offered average
 	sent    uint64

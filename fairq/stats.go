@@ -35,18 +35,29 @@ type FlowStats struct {
 	// Sent and Queued are in bytes.
 	Sent   uint64
 	Queued int
+	// RealTime is set for a call, a game, a typed session or the like.
+	RealTime bool
 }
 
-// Flows returns up to n flows, the busiest first.
+func rank(f FlowStats) int {
+	if f.RealTime {
+		return 0
+	}
+	return 1
+}
+
+// Flows returns up to n flows: the real-time ones, then the rest, each with the busiest first.
 func (q *Queue) Flows(now time.Duration, n int) []FlowStats {
 	all := make([]FlowStats, 0, len(q.flows))
 	for _, f := range q.flows {
 		s := FlowStats{Protocol: f.key.Protocol, Rate: f.offered.rate(now), Sent: f.sent, Queued: f.bytes}
+		until, isRealTime := f.realTimeUntil()
+		s.RealTime = isRealTime && now < until
 		s.Source, s.Destination = f.key.Endpoints()
 		all = append(all, s)
 	}
 	slices.SortFunc(all, func(a, b FlowStats) int {
-		return cmp.Or(cmp.Compare(b.Rate, a.Rate), cmp.Compare(b.Sent, a.Sent),
+		return cmp.Or(cmp.Compare(rank(a), rank(b)), cmp.Compare(b.Rate, a.Rate), cmp.Compare(b.Sent, a.Sent),
 			a.Source.Compare(b.Source), a.Destination.Compare(b.Destination))
 	})
 	return all[:min(max(n, 0), len(all))]

@@ -8,6 +8,10 @@ const (
 	firstRate = 250e3
 	// opportunity is the least that a radio sends when it serves a phone at all.
 	opportunity = 1500
+	// radioFrame is the step in which even a steady radio link delivers.
+	radioFrame = time.Millisecond
+	// maxRadioDelay is the longest wait that may be a radio's and no queue: a grant and two retransmissions.
+	maxRadioDelay = 30 * time.Millisecond
 	// minStep keeps a step from resting on part of one radio frame.
 	minStep = 4 * time.Millisecond
 
@@ -26,15 +30,19 @@ const (
 // pause of the sender's, and the engine needs no time-to-next. Silence counts
 // only once a datagram shows that it was waiting; until then it is the sender,
 // who knows what it sent, that must hold back.
+//
+// A radio's own delay looks like a queue, and would make any traffic seem to be
+// all that the link can carry. But a queue closes up a pause of the sender's,
+// and mere delay passes it on. So a short wait that follows a pause counts as
+// no news, and the rate comes from the datagrams that were sent close together.
 type bayes struct {
 	belief belief
-	jitter jitter
 	tuning Tuning
 	// rate is the forecast, and proven the fastest delivery of late.
 	rate, proven float64
 
-	steppedAt, lastArrival time.Duration
-	pending                workload
+	steppedAt, lastArrival, lastQueued time.Duration
+	pending                            workload
 }
 
 // A workload is the arrivals since the last step.
@@ -58,9 +66,10 @@ type Tuning struct {
 	// Burst, up to a Tick, is the time over which even a fast link is uneven:
 	// arrivals count for at most one packet in each.
 	Burst time.Duration
-	// Slack, up to a Tick, is the most of a wait that is put down to jitter.
-	// While every wait is short, it stretches up to fivefold.
+	// Slack, up to a Tick, is how much of each wait is put down to jitter.
 	Slack time.Duration
+	// AccessGain, up to 4, times an arrival's Access is put down to jitter too.
+	AccessGain float64
 }
 
 // within also turns NaN into low.
@@ -74,6 +83,7 @@ func within(v, low, high float64) float64 {
 // NewBayes returns the engine for links from 20 kbit/s to 20 Gbit/s.
 func NewBayes(t Tuning, now time.Duration) Engine {
 	t.Confidence, t.Wander, t.Headroom = within(t.Confidence, 0.01, 0.99), within(t.Wander, 0.01, 10), within(t.Headroom, 1.25, 16)
+	t.AccessGain = within(t.AccessGain, 0, 4)
 	t.Burst, t.Slack = min(max(t.Burst, 0), Tick), min(max(t.Slack, 0), Tick)
 	return &bayes{
 		belief: newBelief(firstRate), tuning: t,
@@ -87,9 +97,14 @@ func (b *bayes) Observe(a Arrival) {
 	}
 	gap := max(a.At-b.lastArrival, 0)
 	b.lastArrival += gap
-	b.jitter.observe(a, gap, b.rate)
-	slack := b.jitter.slack(b.tuning.Slack, b.rate)
+	slack := b.tuning.Slack + time.Duration(b.tuning.AccessGain*float64(min(max(a.Access, 0), Life)))
 	waited := max(a.Queued, slack) - slack
+	// The sender's pause is the gap, less what the delay grew by.
+	pause := float64(gap) - float64(a.Queued) + float64(b.lastQueued)
+	b.lastQueued = a.Queued
+	if usual := float64(a.Bytes) / b.rate * float64(time.Second); waited < maxRadioDelay && pause > 2*usual+float64(radioFrame) {
+		waited = min(waited, time.Duration(usual))
+	}
 	served := a.Bytes
 	if waited < gap {
 		// It found the queue empty, and would have waited as long had it been full-sized.

@@ -27,6 +27,9 @@ type Arrival struct {
 	Bytes int
 	// Queued is how long it waited beyond the path's base delay.
 	Queued time.Duration
+	// Access is how long a datagram usually waits, for grants and
+	// retransmissions, even when the queue is empty.
+	Access time.Duration
 	// TimeToNext is how long the sender expected to pause after it (section 3.2).
 	TimeToNext time.Duration
 }

@@ -79,6 +79,7 @@ func (p *peer) status() status.Peer {
 		s.Flows = append(s.Flows, status.Flow{
 			Protocol: cmp.Or(protocolNames[f.Protocol], strconv.Itoa(int(f.Protocol))),
 			Source:   f.Source.String(), Destination: f.Destination.String(), Bytes: f.Sent, QueuedBytes: f.Queued,
+			RealTime: f.RealTime,
 		})
 	}
 	return s

@@ -1,12 +1,14 @@
 package congestion
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
 	"sprouttunnel/internal/congestion/remy"
+	"sprouttunnel/internal/congestion/sprout"
 )
 
 // Profiles lists the trade-offs between delay and throughput, promptest first.
@@ -35,6 +37,21 @@ type Settings struct {
 	// Rules is Remy's table; nil is the built-in one. It is local: each end
 	// sends by its own, and no table or path ever crosses the network.
 	Rules *remy.Table `json:"-"`
+	// Params, if set, replaces the profile. It is local too, and serves the search for constants.
+	Params *sprout.Params `json:"-"`
+}
+
+// SproutParams returns the profile's parameters, with the expert settings applied.
+func (s Settings) SproutParams() sprout.Params {
+	p := sprout.Profile(s.Profile)
+	if s.Params != nil {
+		p = *s.Params
+	}
+	p.Confidence = cmp.Or(s.Confidence, p.Confidence)
+	if s.DelayBudget != 0 {
+		p.FixBudget(s.DelayBudget)
+	}
+	return p
 }
 
 // Validate reports the first setting that is unknown or out of range.

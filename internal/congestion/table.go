@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"sprouttunnel/forecast"
+	"sprouttunnel/internal/congestion/sprout"
 )
 
 // Default names the controller that runs when none is chosen.
@@ -17,7 +18,7 @@ type Scheme struct {
 	// LabOnly schemes are baselines for the simulator; a tunnel refuses them.
 	LabOnly bool
 	// Sender builds the half that decides when to send.
-	Sender func(s Settings, now time.Duration) Controller
+	Sender func(s Settings, now time.Duration) Sender
 	// Receiver builds the half that forecasts. Its forecast bounds the queues
 	// even where the sender ignores it.
 	Receiver func(s Settings, now time.Duration) forecast.Engine
@@ -39,14 +40,20 @@ const (
 
 var schemes = []Scheme{
 	{Name: Default, Sender: newSprout, Receiver: newSproutEngine},
-	{Name: "sprout-classic", Sender: newForecastWindow, Receiver: newClassicEngine, Reporting: ReportEachTick},
-	{Name: "sprout-ewma", Sender: newForecastWindow, Receiver: newEWMAEngine, Reporting: ReportEachTick},
-	{Name: "copa", Sender: newCopa, Receiver: newSproutEngine, Reporting: ReportEachBatch},
-	{Name: "rocinante", Sender: newRocinante, Receiver: newSproutEngine, Reporting: ReportEachBatch},
-	{Name: "remy", Sender: newRemy, Receiver: newSproutEngine, Reporting: ReportEachBatch},
-	{Name: "fixed-window", LabOnly: true, Sender: newFixedWindow, Receiver: newSproutEngine, Reporting: ReportEachBatch},
-	{Name: "aimd", LabOnly: true, Sender: newAIMD, Receiver: newSproutEngine, Reporting: ReportEachBatch},
-	{Name: "delay-threshold", LabOnly: true, Sender: newDelayThreshold, Receiver: newSproutEngine, Reporting: ReportEachBatch},
+	{Name: "sprout-classic", Sender: asPublished(newForecastWindow), Receiver: newClassicEngine, Reporting: ReportEachTick},
+	{Name: "sprout-ewma", Sender: asPublished(newForecastWindow), Receiver: newEWMAEngine, Reporting: ReportEachTick},
+	{Name: "copa", Sender: asPublished(newCopa), Receiver: newSproutEngine, Reporting: ReportEachBatch},
+	{Name: "rocinante", Sender: asPublished(newRocinante), Receiver: newSproutEngine, Reporting: ReportEachBatch},
+	{Name: "remy", Sender: asPublished(newRemy), Receiver: newSproutEngine, Reporting: ReportEachBatch},
+	{Name: "fixed-window", LabOnly: true, Sender: asPublished(newFixedWindow), Receiver: newSproutEngine, Reporting: ReportEachBatch},
+	{Name: "aimd", LabOnly: true, Sender: asPublished(newAIMD), Receiver: newSproutEngine, Reporting: ReportEachBatch},
+	{Name: "delay-threshold", LabOnly: true, Sender: asPublished(newDelayThreshold), Receiver: newSproutEngine, Reporting: ReportEachBatch},
+}
+
+func newSprout(s Settings, now time.Duration) Sender { return sprout.NewSender(s.SproutParams(), now) }
+
+func newSproutEngine(s Settings, now time.Duration) forecast.Engine {
+	return forecast.NewBayes(s.SproutParams().Tuning, now)
 }
 
 // Lookup finds a scheme by name; the empty name is the default.

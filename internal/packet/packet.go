@@ -124,6 +124,15 @@ func transport(p []byte) (protocol uint8, payload []byte) {
 	return protocol, nil
 }
 
+// TCPPayload returns the bytes of data in a TCP segment, and whether the packet is one.
+func TCPPayload(p []byte) (bytes int, isTCP bool) {
+	protocol, segment := transport(p)
+	if protocol != tcp || len(segment) < tcpHeader {
+		return 0, false
+	}
+	return max(len(segment)-int(segment[12]>>4)*4, 0), true
+}
+
 // CarriesStream reports whether a packet is a TCP segment with data or with a
 // SYN, FIN or RST. Such a packet is worth delivering however late.
 func CarriesStream(p []byte) bool {

@@ -12,6 +12,7 @@ import (
 
 	"sprouttunnel/fairq"
 	"sprouttunnel/internal/congestion/remy"
+	"sprouttunnel/internal/congestion/sprout"
 	"sprouttunnel/internal/secure"
 )
 
@@ -25,6 +26,8 @@ type AcceptorConfig struct {
 	Budget *fairq.Budget
 	// Rules is the relay's own table for clients that choose Remy; nil is the built-in one.
 	Rules *remy.Table
+	// Params, in the lab, replaces the profile that a client names.
+	Params *sprout.Params
 	// NewService makes the relay's end of one client's recordings. If it is nil,
 	// the relay refuses them.
 	NewService func() Service
@@ -63,6 +66,7 @@ type Acceptor struct {
 	random     *entropy
 	budget     *fairq.Budget
 	rules      *remy.Table
+	params     *sprout.Params
 	ciphers    uint64
 	lab        bool
 	newService func() Service
@@ -100,6 +104,7 @@ func NewAcceptor(c AcceptorConfig) *Acceptor {
 		lab:        c.Lab,
 		newService: c.NewService,
 		rules:      c.Rules,
+		params:     c.Params,
 		numbers:    map[int]bool{},
 	}
 	a.ids.random = a.random
@@ -209,7 +214,7 @@ func (a *Acceptor) consider(payload []byte) (hello, *Refusal) {
 	if h.lane != LaneTunnel && a.newService == nil {
 		return hello{}, refuse(RefusedFeature, "its recording service is off: set `recordings = true` under [relay] in the relay's file, and restart it")
 	}
-	h.settings.Rules = a.rules
+	h.settings.Rules, h.settings.Params = a.rules, a.params
 	if err := h.validate(a.lab); err != nil {
 		return hello{}, refuse(RefusedSettings, "%v", err)
 	}

@@ -42,7 +42,7 @@ func NewPair(c PairConfig, now time.Duration) (*Pair, error) {
 	random.fill(clientKey[:])
 	random.fill(relayKey[:])
 	p := &Pair{
-		Acceptor:   NewAcceptor(AcceptorConfig{PrivateKey: relayKey, Rules: c.Settings.Rules, Lab: true, Random: random}),
+		Acceptor:   NewAcceptor(AcceptorConfig{PrivateKey: relayKey, Rules: c.Settings.Rules, Params: c.Settings.Params, Lab: true, Random: random}),
 		ClientAddr: netip.MustParseAddrPort("198.51.100.2:40000"),
 		RelayAddr:  netip.MustParseAddrPort("192.0.2.1:51900"),
 	}

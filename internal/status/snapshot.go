@@ -98,6 +98,8 @@ type Flow struct {
 	Destination string `json:"destination"`
 	Bytes       uint64 `json:"bytes"`
 	QueuedBytes int    `json:"queued_bytes"`
+	// RealTime is set for a call, a game, a typed session or the like.
+	RealTime bool `json:"real_time,omitempty"`
 }
 
 // normalized gives the JSON form a steady shape: a version, lists and maps that

@@ -109,7 +109,11 @@ func (p page) peer(peer Peer, h *history) {
 	}
 	label := "busiest flows"
 	for _, f := range peer.Flows {
-		p.field(label, fmt.Sprintf("%s %s > %s, %s", f.Protocol, f.Source, f.Destination, size(float64(f.Bytes))))
+		line := fmt.Sprintf("%s %s > %s, %s", f.Protocol, f.Source, f.Destination, size(float64(f.Bytes)))
+		if f.RealTime {
+			line += ", real-time"
+		}
+		p.field(label, line)
 		label = ""
 	}
 }

@@ -7,9 +7,9 @@ import (
 )
 
 const (
-	// driftDivisor lets the baseline rise by 200 ppm, as far as two poor
-	// crystals differ. Anything faster takes a rebase.
-	driftDivisor = 5000
+	// driftDivisor lets the baseline rise by 500 ppm, as far as NTP slews
+	// a clock. Anything faster takes a rebase.
+	driftDivisor = 2000
 	// mostEarly is the largest fall in delay that is taken at face value.
 	mostEarly = 2 * time.Second
 	// mostReordered is how far a datagram may fall behind later ones without casting doubt on a new baseline.

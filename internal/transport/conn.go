@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"sprouttunnel/fairq"
-	"sprouttunnel/forecast"
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/wire"
 )
@@ -38,10 +37,12 @@ type Config struct {
 
 // A Conn is one end of the protocol.
 type Conn struct {
-	settings   congestion.Settings
-	scheme     congestion.Scheme
-	reportPace congestion.ReportPace
-	overhead   int
+	settings congestion.Settings
+	scheme   congestion.Scheme
+	// Reports take reportShare of the slower direction, and are minReportInterval apart or more.
+	reportShare       float64
+	minReportInterval time.Duration
+	overhead          int
 
 	queue *fairq.Queue
 	out   sender
@@ -68,8 +69,10 @@ func New(config Config, now time.Duration) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
+	params := config.Settings.SproutParams()
 	c := &Conn{
-		settings: config.Settings, scheme: scheme, reportPace: config.Settings.ReportPace(), overhead: config.Overhead,
+		settings: config.Settings, scheme: scheme, overhead: config.Overhead,
+		reportShare: params.ReportShare, minReportInterval: params.MinReportInterval,
 		queue: fairq.New(config.Budget), polledAt: now, activeAt: now,
 	}
 	c.out.dataAt = now - paperLinger
@@ -103,12 +106,8 @@ func (c *Conn) forgetPath(now time.Duration) {
 }
 
 func (c *Conn) limitQueue() {
-	limit := c.out.forecast[forecast.Ticks-1]
-	rate := congestion.RateOf(&c.out.forecast)
-	if c.out.steward != nil {
-		rate, limit = c.out.steward.Link()
-	}
-	c.queue.SetLink(rate, int(min(limit, 1<<30)))
+	status := c.out.controller.Status()
+	c.queue.SetLink(status.Rate, int(min(status.QueueLimit, 1<<30)))
 }
 
 // AwaitingReply reports whether packets were sent that the peer has yet to

@@ -14,18 +14,18 @@ const (
 
 // A splitter sends one packet at a time across datagrams.
 type splitter struct {
-	id     uint32
-	packet []byte
-	offset int
-	light  bool
+	id       uint32
+	packet   []byte
+	offset   int
+	priority bool
 }
 
 func (s *splitter) pending() int { return len(s.packet) - s.offset }
 func (s *splitter) abandon()     { s.offset = len(s.packet) }
 
-func (s *splitter) start(packet []byte, light bool) {
+func (s *splitter) start(packet []byte, priority bool) {
 	s.id++
-	s.packet, s.offset, s.light = append(s.packet[:0], packet...), 0, light
+	s.packet, s.offset, s.priority = append(s.packet[:0], packet...), 0, priority
 }
 
 // appendNext appends a fragment of at most room bytes to b.

@@ -7,10 +7,10 @@ import (
 	"sprouttunnel/internal/wire"
 )
 
-// staleAfter is the wait, here and at the carrier, after which a light packet
+// staleAfter is the wait, here and at the carrier, after which a priority packet
 // that is still held back gives way to a fresher one. It leaves the rest of a
-// call's limit for the path and for the link to recover.
-const staleAfter = congestion.ConversationLimit / 3
+// call's 150 ms (ITU-T G.114) for the path and for the link to recover.
+const staleAfter = 50 * time.Millisecond
 
 // Poll writes the plaintext of one datagram to buf, which must hold
 // MaxPlaintext bytes, and returns its size, or zero if nothing may leave now.
@@ -53,23 +53,23 @@ func (c *Conn) Poll(now time.Duration, buf []byte) int {
 func (c *Conn) hasData() bool { return c.queue.Bytes() > 0 || c.out.splitter.pending() > 0 }
 
 // sendAt asks the controller about a datagram that would grow to size bytes.
-func (c *Conn) sendAt(now time.Duration, size int, light bool) time.Duration {
+func (c *Conn) sendAt(now time.Duration, size int, priority bool) time.Duration {
 	if c.out.sent-c.out.settled >= maxUnsettled {
 		return congestion.Never
 	}
 	return c.out.controller.SendAt(now, congestion.Demand{
-		Bytes: min(size, c.mtu.size) + countedOverhead, InFlight: c.out.inFlight(), Light: light,
+		Bytes: min(size, c.mtu.size) + countedOverhead, InFlight: c.out.inFlight(), Priority: priority,
 	})
 }
 
 // next describes what would be sent next; size is zero if nothing waits.
-func (c *Conn) next() (size int, light bool) {
-	size, light = c.queue.Peek()
+func (c *Conn) next() (size int, priority bool) {
+	size, priority = c.queue.Peek()
 	if rest := c.out.splitter.pending(); rest > 0 {
-		// A light packet must not be stuck behind the tail of a heavy one.
-		return rest + wire.FragmentOverhead, light || c.out.splitter.light
+		// A priority packet must not be stuck behind the tail of a bulk one.
+		return rest + wire.FragmentOverhead, priority || c.out.splitter.priority
 	}
-	return size, light
+	return size, priority
 }
 
 // appendPackets fills b with as many packets as fit and may leave.
@@ -77,23 +77,23 @@ func (c *Conn) appendPackets(now time.Duration, b []byte) []byte {
 	s := &c.out
 	s.readyAt = congestion.Never
 	for {
-		size, light := c.next()
+		size, priority := c.next()
 		room := c.mtu.size - len(b)
 		// Only a packet that no datagram could hold is split.
 		split := s.splitter.pending() > 0 || wire.HeaderBytes+size > c.mtu.size
 		if size == 0 || (!split && size > room) || (split && room < min(size, minFragment)) {
 			return b
 		}
-		if at := c.sendAt(now, len(b)+size, light); at > now {
+		if at := c.sendAt(now, len(b)+size, priority); at > now {
 			s.readyAt = at
-			if light {
+			if priority {
 				c.queue.Shed(now + s.report.Overdue - staleAfter)
 			}
 			return b
 		}
 		s.dataAt = now
-		if light && s.steward != nil {
-			s.steward.SentLight(now)
+		if priority {
+			s.controller.SentPriority(now)
 		}
 		if s.splitter.pending() == 0 {
 			packet := c.queue.Dequeue(now)
@@ -102,7 +102,7 @@ func (c *Conn) appendPackets(now time.Duration, b []byte) []byte {
 				b = append(b, packet...)
 				continue
 			}
-			s.splitter.start(packet, light)
+			s.splitter.start(packet, priority)
 		}
 		b = s.splitter.appendNext(b, room)
 	}
@@ -130,7 +130,7 @@ func (c *Conn) finish(now time.Duration, b []byte, asks, loaded bool) {
 		s.awaited = s.sent
 		c.mtu.carried(len(b), s.sent)
 	}
-	if size, light := c.next(); size == 0 || c.sendAt(now, wire.HeaderBytes+size, light) > now {
+	if size, priority := c.next(); size == 0 || c.sendAt(now, wire.HeaderBytes+size, priority) > now {
 		h.TimeToNext = c.timeToNext(now)
 	}
 	h.Put(b)

@@ -33,6 +33,7 @@ type receiver struct {
 	engine      forecast.Engine
 	ledger      ledger
 	baseline    baseline
+	access      accessDelay
 	reassembler reassembler
 
 	// These describe the newest datagram.
@@ -47,11 +48,13 @@ type receiver struct {
 
 	// reportAt is when feedback must leave even alone.
 	reportAt, reportedAt time.Duration
-	forecast             forecast.Forecast
+	// accessDueAt is when feedback should next bring the access delay.
+	accessDueAt time.Duration
+	forecast    forecast.Forecast
 }
 
 func (r *receiver) startPath(engine forecast.Engine) {
-	r.engine, r.baseline, r.forecast = engine, baseline{}, forecast.Forecast{}
+	r.engine, r.baseline, r.access, r.forecast = engine, baseline{}, accessDelay{}, forecast.Forecast{}
 	r.heard, r.probed, r.reportAt = false, 0, congestion.Never
 }
 
@@ -92,6 +95,10 @@ func (c *Conn) Receive(arrived time.Duration, plaintext []byte, deliver func(pac
 			c.in.probed, c.in.reportAt = len(plaintext), arrived
 		case wire.KindProbeAck:
 			c.mtu.onAck(arrived, f.ProbeAck())
+		case wire.KindAccessDelay:
+			if newest {
+				c.out.access = f.AccessDelay()
+			}
 		case wire.KindFeedback:
 			if !newest {
 				c.ignoreReport(arrived)
@@ -132,8 +139,10 @@ func (c *Conn) observe(arrived time.Duration, h wire.Header, bytes int) (newest 
 	if h.TimeToNext == wire.MaxTimeToNext {
 		a.TimeToNext = noPromise
 	}
+	a.Access = r.access.mean
 	r.engine.Observe(a)
 	if newest {
+		r.access.observe(arrived, a.Queued)
 		r.heard, r.stamp, r.arrived, r.queued = true, h.Stamp, arrived, a.Queued
 	}
 	return newest

@@ -5,6 +5,7 @@ import (
 
 	"sprouttunnel/forecast"
 	"sprouttunnel/internal/congestion"
+	"sprouttunnel/internal/congestion/control"
 	"sprouttunnel/internal/wire"
 )
 
@@ -26,12 +27,12 @@ func (c *Conn) reportInterval() time.Duration {
 		return forecast.Tick
 	default:
 	}
-	rate := congestion.RateOf(&c.in.forecast)
-	if back := congestion.RateOf(&c.out.forecast); back > 0 {
+	rate := control.RateOf(&c.in.forecast)
+	if back := control.RateOf(&c.out.forecast); back > 0 {
 		rate = min(rate, back)
 	}
-	seconds := reportBytes / (c.reportPace.Share * max(rate, 1))
-	return min(max(time.Duration(seconds*float64(time.Second)), c.reportPace.Least), maxReportInterval)
+	seconds := reportBytes / (c.reportShare * max(rate, 1))
+	return min(max(time.Duration(seconds*float64(time.Second)), c.minReportInterval), maxReportInterval)
 }
 
 func (c *Conn) scheduleReport(now time.Duration) {
@@ -56,7 +57,7 @@ func (c *Conn) shouldReport(now time.Duration, riding bool) bool {
 	}
 	// Arrivals that outrun the forecast are news: TCP in slow start will answer
 	// this datagram with more than the window has room for.
-	interval := max(c.reportInterval(), c.reportPace.Least)
+	interval := max(c.reportInterval(), c.minReportInterval)
 	return now-r.reportedAt >= interval/2 || int64(r.ledger.unreported) > max(r.forecast.Over(interval), congestion.PacketBytes)
 }
 
@@ -64,6 +65,9 @@ func (c *Conn) appendReport(now time.Duration, b []byte) []byte {
 	r := &c.in
 	r.forecast = r.engine.Forecast(now)
 	r.reportAt, r.reportedAt, r.ledger.unreported = congestion.Never, now, 0
+	if now >= r.accessDueAt && len(b)+wire.AccessDelayBytes+wire.FeedbackBytes <= c.mtu.size {
+		b, r.accessDueAt = wire.AppendAccessDelay(b, r.access.mean), now+forecast.Life
+	}
 	return wire.AppendFeedback(b, &wire.Feedback{
 		Settled: uint32(r.ledger.settled()), Lost: uint16(r.ledger.lost / wire.LostUnit),
 		Echo: r.stamp, Held: now - r.arrived, Queued: r.queued, Forecast: r.forecast,

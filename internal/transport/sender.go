@@ -10,8 +10,7 @@ import (
 
 // A sender is what one end knows of the direction that it sends in.
 type sender struct {
-	controller congestion.Controller
-	steward    congestion.Steward
+	controller congestion.Sender
 	history    history
 	splitter   splitter
 
@@ -33,18 +32,17 @@ type sender struct {
 	rebase  bool
 
 	// These come from the latest report.
-	forecast       forecast.Forecast
-	echo           time.Duration
-	rtt, queued    time.Duration
-	report         congestion.Report
-	sentRate, loss meter
+	forecast            forecast.Forecast
+	echo                time.Duration
+	rtt, queued, access time.Duration
+	report              congestion.Report
+	sentRate, loss      meter
 }
 
-func (s *sender) startPath(now time.Duration, controller congestion.Controller) {
+func (s *sender) startPath(now time.Duration, controller congestion.Sender) {
 	s.controller = controller
-	s.steward, _ = controller.(congestion.Steward)
 	s.pathStart, s.pathStartAt, s.waitingSince = s.sent, now, now
-	s.forecast, s.rtt, s.queued, s.rebases = forecast.Forecast{}, 0, 0, 0
+	s.forecast, s.rtt, s.queued, s.access, s.rebases = forecast.Forecast{}, 0, 0, 0, 0
 	s.readyAt = now
 }
 
@@ -85,6 +83,7 @@ func (c *Conn) onFeedback(now, returnQueued time.Duration, f *wire.Feedback) {
 		Now: now, Received: received, Lost: lost, InFlight: s.inFlight(),
 		MinRTT: max(rtt-f.Queued-returnQueued, wire.StampUnit),
 		Queued: f.Queued, Cut: min(echo+f.Queued+f.Held, now), Forecast: f.Forecast,
+		Access: s.access, ReturnAccess: c.in.access.mean, RealTime: c.queue.RealTime(now),
 	}
 	if progress > 0 || echo > s.echo {
 		r.RTT, r.SentAt = rtt, echo
@@ -98,8 +97,8 @@ func (c *Conn) onFeedback(now, returnQueued time.Duration, f *wire.Feedback) {
 	s.loss.add(now, float64(lost))
 	s.controller.Feedback(r)
 	s.readyAt = now
-	if s.steward != nil && s.steward.Rebases() != s.rebases {
-		s.rebases, s.rebase = s.steward.Rebases(), !s.rebase
+	if rebases := s.controller.Status().Rebases; rebases != s.rebases {
+		s.rebases, s.rebase = rebases, !s.rebase
 	}
 	c.limitQueue()
 }

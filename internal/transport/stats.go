@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"sprouttunnel/fairq"
-	"sprouttunnel/internal/congestion"
+	"sprouttunnel/internal/congestion/control"
 )
 
 // meterMemory is the time over which a rate is averaged.
@@ -61,6 +61,8 @@ type Direction struct {
 	Loss float64
 	// QueueDelay is how long the newest datagram waited on its way.
 	QueueDelay time.Duration
+	// AccessDelay is how long a datagram usually waits when the queue is empty.
+	AccessDelay time.Duration
 	// Bytes and LostBytes count datagrams, and Packets the IP packets in them.
 	Bytes, LostBytes, Packets uint64
 }
@@ -72,7 +74,7 @@ type Drops struct {
 	// QueueMemory packets found the queue's memory used up.
 	QueueMemory uint64
 	// Expired packets waited until they were of no use: for a peer that stayed
-	// silent, or in a light flow behind an outage.
+	// silent, or in a priority flow behind an outage.
 	Expired uint64
 	// Invalid packets were not IP, or were too large.
 	Invalid uint64
@@ -88,19 +90,19 @@ func (c *Conn) Stats(now time.Duration) Stats {
 	sendRate, receiveRate, lostRate := c.out.sentRate.rate(now), c.in.receivedRate.rate(now), c.in.loss.rate(now)
 	return Stats{
 		Send: Direction{
-			Forecast: congestion.RateOf(&c.out.forecast), Rate: sendRate, QueueDelay: c.out.queued,
+			Forecast: control.RateOf(&c.out.forecast), Rate: sendRate, QueueDelay: c.out.queued, AccessDelay: c.out.access,
 			Loss:  min(c.out.loss.rate(now)/max(sendRate, 1), 1),
 			Bytes: uint64(c.out.sent), LostBytes: uint64(c.out.lost), Packets: c.counts.packetsSent,
 		},
 		Receive: Direction{
-			Forecast: congestion.RateOf(&c.in.forecast), Rate: receiveRate, QueueDelay: c.in.queued,
+			Forecast: control.RateOf(&c.in.forecast), Rate: receiveRate, QueueDelay: c.in.queued, AccessDelay: c.in.access.mean,
 			Loss:  lostRate / max(receiveRate+lostRate, 1),
 			Bytes: c.in.receivedBytes, LostBytes: uint64(c.in.ledger.lost), Packets: c.counts.packetsReceived,
 		},
 		RTT: c.out.rtt, MinRTT: c.out.report.MinRTT,
 		PathMTU:     c.mtu.size + c.overhead,
 		QueuedBytes: c.queue.Bytes(), InFlight: c.out.inFlight(),
-		Competing: c.out.steward != nil && c.out.steward.Competing(),
+		Competing: c.out.controller.Status().Competing,
 		Marked:    q.Marked, StaleFeedback: c.counts.staleFeedback,
 		Drops: Drops{
 			QueueLimit: q.DroppedLimit, QueueMemory: q.DroppedMemory, Expired: q.DroppedFlush + q.DroppedStale,

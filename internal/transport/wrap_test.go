@@ -16,7 +16,7 @@ func narrowedTo(mtu int) link.Config {
 }
 
 // reckless is a controller without a window.
-type reckless struct{ congestion.Controller }
+type reckless struct{ congestion.Sender }
 
 func (reckless) SendAt(now time.Duration, _ congestion.Demand) time.Duration { return now }
 

@@ -1,6 +1,10 @@
 package wire
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"math"
+	"time"
+)
 
 // A Kind is a frame's first byte.
 type Kind byte
@@ -20,6 +24,9 @@ const (
 	KindProbe Kind = 0x11
 	// KindProbeAck confirms a size.
 	KindProbeAck Kind = 0x12
+	// KindAccessDelay goes before feedback, and tells how long a datagram
+	// usually waits when the queue is empty.
+	KindAccessDelay Kind = 0x13
 	// KindPacket stands for a whole IP packet, which is its own frame: its
 	// first four bits are 4 or 6, and its header gives its length.
 	KindPacket Kind = 0x40
@@ -31,6 +38,8 @@ const (
 	FragmentOverhead = prefixBytes + 8
 	// ProbeAckBytes is the size of a frame of KindProbeAck.
 	ProbeAckBytes = prefixBytes + 2
+	// AccessDelayBytes is the size of a frame of KindAccessDelay.
+	AccessDelayBytes = prefixBytes + 1
 )
 
 // A Frame is a kind and its bytes, which are long enough for that kind.
@@ -58,7 +67,8 @@ func NextFrame(b []byte) (f Frame, rest []byte, err error) {
 		start, end = prefixBytes, prefixBytes+int(binary.BigEndian.Uint16(b[1:]))
 	}
 	if end == 0 || end > len(b) ||
-		(kind == KindFragment && end <= FragmentOverhead) || (kind == KindProbeAck && end < ProbeAckBytes) {
+		(kind == KindFragment && end <= FragmentOverhead) || (kind == KindProbeAck && end < ProbeAckBytes) ||
+		(kind == KindAccessDelay && end < AccessDelayBytes) {
 		return Frame{}, nil, ErrMalformed
 	}
 	return Frame{kind, b[start:end:end]}, b[end:], nil
@@ -119,6 +129,17 @@ func AppendProbeAck(b []byte, size int) []byte {
 
 // ProbeAck decodes a frame of KindProbeAck.
 func (fr Frame) ProbeAck() (size int) { return int(binary.BigEndian.Uint16(fr.Body)) }
+
+// accessDelayUnit is the step of an access delay, which saturates at 255 of them.
+const accessDelayUnit = 250 * time.Microsecond
+
+// AppendAccessDelay appends a frame of KindAccessDelay.
+func AppendAccessDelay(b []byte, delay time.Duration) []byte {
+	return append(appendPrefix(b, KindAccessDelay, 1), byte(min(max(delay/accessDelayUnit, 0), math.MaxUint8)))
+}
+
+// AccessDelay decodes a frame of KindAccessDelay.
+func (fr Frame) AccessDelay() time.Duration { return time.Duration(fr.Body[0]) * accessDelayUnit }
 
 func appendPrefix(b []byte, kind Kind, length int) []byte {
 	return binary.BigEndian.AppendUint16(append(b, byte(kind)), uint16(length))

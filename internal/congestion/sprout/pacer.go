@@ -1,0 +1,68 @@
+package sprout
+
+import (
+	"time"
+
+	"sprouttunnel/internal/congestion/control"
+)
+
+const (
+	// minSleep is the least sleep worth a wake-up, and maxSleep makes the sender
+	// look again at a rate that changes with time.
+	minSleep = ms
+	maxSleep = 50 * ms
+	// frameGap separates one frame of a call from the next.
+	frameGap = 3 * ms
+	// initialWindow holds TCP's first flight (RFC 6928) and a little beside it.
+	// Any path takes that much at once.
+	initialWindow = 16.0 * control.PacketBytes
+)
+
+// A pacer is a leaky bucket of the bytes sent. The caller gives the rate at
+// which it has leaked since the last change.
+type pacer struct {
+	bytes float64
+	// at is when bytes was last brought up to date, and sentAt when it last grew.
+	at, sentAt time.Duration
+}
+
+func (p *pacer) level(now time.Duration, rate float64) float64 {
+	return max(p.bytes-rate*max(now-p.at, 0).Seconds(), 0)
+}
+
+// add pours bytes in. What passes brim is forgiven.
+func (p *pacer) add(now time.Duration, rate, bytes, brim float64) {
+	level := p.level(now, rate)
+	p.bytes, p.at = max(min(level+bytes, brim), level), max(now, p.at)
+	if bytes > 0 {
+		p.sentAt = now
+	}
+}
+
+// sendAt returns when to see whether the level has fallen to burst.
+func (p *pacer) sendAt(now time.Duration, rate, burst, quantum float64) time.Duration {
+	if now-p.sentAt >= minSleep/4 {
+		burst -= quantum
+	}
+	excess := p.level(now, rate) - burst
+	if excess <= 0 {
+		return now
+	}
+	return now + max(seconds(min(excess/rate, maxSleep.Seconds())), minSleep)
+}
+
+// A cadence follows the frames of a call. Right after one, bulk flows may send
+// what they would have spread until the next, which so finds the carrier's
+// queue at its shortest.
+type cadence struct{ frameAt, period time.Duration }
+
+func (c *cadence) sent(now time.Duration) {
+	if gap := now - c.frameAt; gap > frameGap {
+		c.frameAt, c.period = now, c.period+(min(gap, 40*ms)-c.period)/8
+	}
+}
+
+// allowance returns the bytes that may be sent ahead of the pace.
+func (c *cadence) allowance(now time.Duration, rate, lead float64) float64 {
+	return max(min(rate*c.period.Seconds()*lead, initialWindow)-rate*(now-c.frameAt).Seconds(), 0)
+}

@@ -1,0 +1,76 @@
+package sprout
+
+import (
+	"time"
+
+	"sprouttunnel/forecast"
+)
+
+// Params are one trade-off between delay and throughput. `make tune` chooses them.
+type Params struct {
+	// Tuning is the receiver's.
+	forecast.Tuning
+
+	// The delay budget is Budget, plus the time of BudgetPackets full packets,
+	// BudgetAccess times the link's access delay and BudgetRTT times the round trip.
+	Budget                                 time.Duration
+	BudgetPackets, BudgetAccess, BudgetRTT float64
+	// BulkBudget is the least budget while there is no real-time flow.
+	BulkBudget time.Duration
+	// PriorityBudget is how much longer sparse and real-time flows may queue.
+	PriorityBudget time.Duration
+	// Overrun is the delay beyond the budget that halves the window.
+	Overrun time.Duration
+	// While a report is late, by up to MaxLateness beyond the access delay of the way
+	// back, the link is taken to have kept up LateCredit of its rate.
+	MaxLateness time.Duration
+	LateCredit  float64
+	// Stall is the time without progress that halves what is sent past the window.
+	Stall time.Duration
+
+	// PacingGain is how far the pace may exceed the forecast to fill the window.
+	PacingGain float64
+	// Settle is the time over which the pace closes a gap to the window.
+	Settle time.Duration
+	// PacingBurst is the time at the forecast rate that may leave at once.
+	PacingBurst time.Duration
+	// Lead is the part of the time between a call's frames whose bytes may leave right after one.
+	Lead float64
+	// Trickle is the part of the safe rate left to bulk flows when the window is shut.
+	Trickle float64
+
+	// Reports take ReportShare of the slower direction, and come at most once in MinReportInterval.
+	ReportShare       float64
+	MinReportInterval time.Duration
+}
+
+const ms = time.Millisecond
+
+// Profile returns the parameters of "latency", "throughput", or else "balanced".
+func Profile(name string) Params {
+	p := Params{
+		Tuning: forecast.Tuning{Confidence: 0.8, Wander: 0.2, Headroom: 1.8, Burst: 7 * ms, Slack: 2 * ms, AccessGain: 0.7},
+		Budget: 8 * ms, BudgetPackets: 1.6, BudgetAccess: 1.5, BudgetRTT: 0.1, BulkBudget: 100 * ms, PriorityBudget: 50 * ms,
+		Overrun: 55 * ms, MaxLateness: 15 * ms, LateCredit: 0.7, Stall: 90 * ms,
+		PacingGain: 1.2, Settle: 35 * ms, PacingBurst: 6 * ms, Lead: 0.9, Trickle: 0.1,
+		ReportShare: 0.03, MinReportInterval: 10 * ms,
+	}
+	switch name {
+	case "latency":
+		p = Params{
+			Tuning: forecast.Tuning{Confidence: 0.88, Wander: 1.5, Headroom: 10, Burst: ms, Slack: ms, AccessGain: 0.3},
+			Budget: 18 * ms, BudgetPackets: 0.4, BudgetAccess: 0.3, BudgetRTT: 0.1, PriorityBudget: 50 * ms,
+			Overrun: 55 * ms, MaxLateness: 30 * ms, LateCredit: 0.05, Stall: 150 * ms,
+			PacingGain: 0.8, Settle: 8 * ms, PacingBurst: 18 * ms, Lead: 0.9, Trickle: 0.3,
+			ReportShare: 0.2, MinReportInterval: 2 * ms,
+		}
+	case "throughput":
+		p.Confidence, p.Budget = 0.6, 40*ms
+	}
+	return p
+}
+
+// FixBudget makes the delay budget one number, whatever the link and the flows.
+func (p *Params) FixBudget(budget time.Duration) {
+	p.Budget, p.BudgetPackets, p.BudgetAccess, p.BudgetRTT, p.BulkBudget = budget, 0, 0, 0, 0
+}

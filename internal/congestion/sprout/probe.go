@@ -1,0 +1,133 @@
+package sprout
+
+import (
+	"time"
+
+	"sprouttunnel/internal/congestion/control"
+)
+
+const (
+	// routineProbe keeps the delay baseline true, and costs under 1%.
+	routineProbe = 4 * time.Second
+	// rivalProbe lets a rival's end be noticed within five seconds, even if a fade spoils one probe.
+	rivalProbe = 1500 * ms
+	// urgentProbe is how long a delay must last before it is looked into.
+	urgentProbe = 300 * ms
+	// listenSpan is how long after a pause the delay is sampled: a few reports.
+	listenSpan = 40 * ms
+	// fadeJump is a rise in delay between two reports that shows a fading radio. A rival's queue grows more slowly.
+	fadeJump = 30 * ms
+	// steadyProbes equal findings in a row show a longer path. After one that
+	// differed it takes twice as many, because Cubic has plateaus.
+	steadyProbes = 3
+)
+
+// A drainProbe finds out whose a standing delay is. It pauses bulk flows for as
+// long as the delay, which empties a queue of our own, and then takes the least
+// delay as the floor. No floor means that the queue was ours, the same floor
+// each time a longer path, and a changing one a rival.
+type drainProbe struct {
+	// probedAt is when a probe last ended with a finding, shortAt when the delay
+	// was last near its budget, and fadedAt when it last jumped.
+	probedAt, shortAt, fadedAt time.Duration
+
+	// A probe pauses from pausedAt to listenAt, and goes at half pace until doneAt.
+	pausedAt, listenAt, doneAt time.Duration
+	// before is the delay that prompted it, and floor what it left.
+	before, floor time.Duration
+
+	// floors counts the probes in a row that left a floor, and steady those among
+	// the last that left the same one.
+	floors, steady int
+	lastFloor      time.Duration
+
+	// rivalDelay is the part of the queue that is other traffic's, or zero.
+	rivalDelay time.Duration
+	// rebases counts the findings of a longer path.
+	rebases int
+}
+
+// forget starts afresh, as when the queue has just been seen empty.
+func (d *drainProbe) forget(now time.Duration) {
+	*d = drainProbe{probedAt: now, shortAt: now, fadedAt: now - urgentProbe, rebases: d.rebases}
+}
+
+// watch takes every report, before the path does.
+func (d *drainProbe) watch(r *control.Report, p *path, budget time.Duration) {
+	if max(r.Overdue, r.Queued)-p.queued > fadeJump+p.noise() {
+		d.fadedAt = r.Now
+	}
+	if r.Queued <= 2*budget {
+		d.shortAt = r.Now
+	}
+	// A finding that fades have kept from being checked is dropped.
+	if d.floors > 0 && d.fadedAt > d.probedAt && (d.rivalDelay == 0 || r.Now-d.probedAt > routineProbe+4*d.rivalDelay) {
+		d.forget(r.Now)
+		d.fadedAt = r.Now
+	}
+}
+
+func (d *drainProbe) due(r *control.Report) bool {
+	wait := routineProbe
+	switch {
+	case r.RTT == 0 || r.Now-d.fadedAt < urgentProbe:
+		return false
+	case d.floors == 1:
+		return true
+	case d.rivalDelay > 0:
+		wait = rivalProbe
+	case d.floors > 1 || r.Now-d.shortAt >= urgentProbe+2*r.MinRTT:
+		wait = urgentProbe
+	}
+	return r.Now-d.probedAt >= wait+2*r.MinRTT
+}
+
+func (d *drainProbe) start(r *control.Report, p *path) {
+	d.pausedAt, d.before, d.floor = r.Now, r.Queued, control.Never
+	if d.listenAt = r.Now + r.Queued + minSleep; d.floors == 1 {
+		d.listenAt += r.MinRTT // in case our own queue was still growing
+	}
+	d.doneAt = d.listenAt + max(listenSpan, 2*p.packetTime())
+}
+
+// sent lengthens a pause by the link time that a datagram took from it.
+func (d *drainProbe) sent(now, cost time.Duration) {
+	if now < d.listenAt {
+		cost = min(cost, max(d.pausedAt+3*d.before-d.listenAt, 0))
+		d.listenAt += cost
+		d.doneAt += cost
+	}
+}
+
+// listen takes a report that comes during a probe, and tells whether the probe is over.
+func (d *drainProbe) listen(r *control.Report, p *path) (over bool) {
+	if d.doneAt == 0 || d.fadedAt > d.pausedAt {
+		return true
+	}
+	if r.RTT > 0 && r.SentAt >= d.listenAt {
+		d.floor = min(d.floor, r.Queued)
+	}
+	if over = r.RTT > 0 && r.SentAt >= d.doneAt; over {
+		d.conclude(r.Now, p.noise())
+	}
+	return over
+}
+
+func (d *drainProbe) conclude(now, noise time.Duration) {
+	large := d.floor > fadeJump/2+noise
+	if large && (d.floors == 0 || (d.floor-d.lastFloor).Abs() > noise) {
+		d.steady = 0
+	}
+	d.floors++
+	d.steady++
+	d.lastFloor, d.probedAt, d.rivalDelay = d.floor, now, 0
+	switch {
+	case d.floor <= noise:
+		d.forget(now)
+	case d.steady == 2*steadyProbes || (d.steady == steadyProbes && d.floors == steadyProbes):
+		d.rebases++
+		d.forget(now)
+	case d.floors > 1 && large:
+		d.rivalDelay = d.floor
+	}
+}

@@ -1,0 +1,190 @@
+// Package sprout is the default congestion controller's sender.
+//
+// The window is what the forecast delivers from the last report until a packet
+// sent now has used its delay budget, and the pace closes the gap to it. Sparse
+// and real-time flows ignore the pace and have a longer budget. docs/engine.md
+// has the reasons.
+//
+// A Sender reads no clock and is not safe for concurrent use.
+package sprout
+
+import (
+	"time"
+
+	"sprouttunnel/forecast"
+	"sprouttunnel/internal/congestion/control"
+)
+
+const (
+	// minWindow lets the window's own reports keep coming on the slowest link.
+	minWindow = 3 * control.PacketBytes
+	// blindTime without a report halves the rate of priority flows, and soon after they
+	// all but stop: the link is then as likely to be down as the way back.
+	blindTime = 1500 * ms
+)
+
+// A Sender decides when one direction of a path may send.
+type Sender struct {
+	params Params
+	state  state
+	path   path
+
+	budget   time.Duration
+	inFlight float64
+	// startupWindow is zero in any other state.
+	startupWindow float64
+	// limitedAt is when the pace last held a bulk flow back.
+	limitedAt time.Duration
+
+	probe   drainProbe
+	policer policerLimit
+
+	// bulk paces bulk flows, and overdraft priority flows that are past their window.
+	bulk, overdraft pacer
+	cadence         cadence
+}
+
+// NewSender returns a Sender for a path of which nothing is known.
+func NewSender(p Params, now time.Duration) *Sender {
+	s := &Sender{params: p, path: newPath(now), budget: p.Budget, startupWindow: initialWindow, limitedAt: now}
+	s.probe.forget(now)
+	return s
+}
+
+// Feedback records a report from the receiver.
+func (s *Sender) Feedback(r *control.Report) {
+	s.charge(r.Now, 0)
+	s.probe.watch(r, &s.path, s.budget)
+	s.enter(s.next(r), r)
+
+	s.inFlight = float64(r.InFlight)
+	// Behind someone else's queue, the forecast is only our share of the link.
+	shared := s.probe.floors > 0 || r.Queued > 2*s.budget
+	s.path.update(r, !shared && r.Now-s.limitedAt < forecast.Life)
+	if s.state == startup {
+		s.path.sustained = s.path.rate // what came before was a guess
+	}
+	if s.probe.rivalDelay > 0 {
+		s.path.rate, s.policer = max(s.path.rate, s.path.sustained/3), policerLimit{}
+	} else {
+		s.policer.observe(r)
+	}
+	s.budget = s.budgetFor(r.RealTime)
+}
+
+func (s *Sender) budgetFor(realTime bool) time.Duration {
+	p := &s.params
+	budget := p.Budget + scale(s.path.packetTime(), p.BudgetPackets) + scale(s.path.access, p.BudgetAccess) + scale(s.path.minRTT, p.BudgetRTT)
+	if !realTime {
+		budget = max(budget, p.BulkBudget)
+	}
+	return budget + 2*s.probe.rivalDelay
+}
+
+// linkRate is the most that the link is thought to carry.
+func (s *Sender) linkRate() float64 { return min(s.path.sustained, s.policer.limit()) }
+
+// Sent records a datagram that left.
+func (s *Sender) Sent(now time.Duration, bytes int) {
+	s.charge(now, float64(bytes))
+	s.inFlight += float64(bytes)
+	if s.state == drain {
+		s.probe.sent(now, seconds(float64(bytes)/s.path.rate))
+	}
+}
+
+// charge brings the pacers up to now, and adds bytes to those that govern them.
+func (s *Sender) charge(now time.Duration, bytes float64) {
+	paced, overdrawn := bytes, bytes
+	if s.inFlight < s.startupWindow {
+		paced = 0
+	}
+	if !s.thinning(now) {
+		overdrawn = 0
+	}
+	rate, burst := s.pace(now)
+	s.bulk.add(now, rate, paced, burst+2*control.PacketBytes)
+	s.overdraft.add(now, s.priorityRate(now), overdrawn, 3*control.PacketBytes)
+	if s.bulk.bytes > burst {
+		s.limitedAt = now
+	}
+}
+
+// SentPriority says that a packet of a sparse or real-time flow is leaving.
+func (s *Sender) SentPriority(now time.Duration) { s.cadence.sent(now) }
+
+// SendAt returns when the datagram may leave, or when to ask again.
+func (s *Sender) SendAt(now time.Duration, d control.Demand) time.Duration {
+	switch {
+	case d.Priority && s.thinning(now):
+		return s.overdraft.sendAt(now, s.priorityRate(now), 2*control.PacketBytes, 0)
+	case d.Priority || s.inFlight < s.startupWindow:
+		return now
+	case s.state == drain && now < s.probe.listenAt:
+		return s.probe.listenAt
+	default:
+		rate, burst := s.pace(now)
+		return s.bulk.sendAt(now, rate, burst, min(rate*s.params.PacingBurst.Seconds()*2/3, initialWindow, burst*2/3))
+	}
+}
+
+// window returns the bytes that may be in flight if a packet may queue for budget.
+func (s *Sender) window(now, budget time.Duration) float64 {
+	p := &s.path
+	credit := scale(min(p.lateness(now), s.params.MaxLateness+p.returnAccess), s.params.LateCredit)
+	// A longer path has more in flight, and needs a smaller cut.
+	overrun := ratio(max(p.overdue-budget, 0), max(s.params.Overrun, 2*p.minRTT-s.params.Overrun))
+	return max(p.rate*(p.minRTT+budget+credit).Seconds()/(1+overrun), minWindow, s.startupWindow)
+}
+
+// pace returns the rate and the burst of bulk flows.
+func (s *Sender) pace(now time.Duration) (rate, burst float64) {
+	p := &s.path
+	limit := min(p.rate, s.policer.limit())
+	early := s.cadence.allowance(now, limit, s.params.Lead)
+	room := s.window(now, s.budget) - s.inFlight + min(s.bulk.level(now, p.rate), early)
+	// On a long path a high gain would go unchecked for too long.
+	fastest := p.rate * (1 + s.params.PacingGain*min(ratio(50*ms, p.minRTT), 1))
+	rate = max(min(p.rate+room/s.params.Settle.Seconds(), fastest), s.params.Trickle*s.safeRate(now))
+	if s.state == drain && now < s.probe.doneAt {
+		rate = min(rate, p.rate) / 2
+	}
+	return min(rate, s.policer.limit()), early + limit*max(s.params.PacingBurst, 2*minSleep).Seconds()
+}
+
+// thinning reports whether priority flows are held to priorityRate.
+func (s *Sender) thinning(now time.Duration) bool {
+	return s.policer.rate > 0 || s.drainsPriority(now) || s.inFlight > s.window(now, s.budget+s.params.PriorityBudget)
+}
+
+// drainsPriority reports whether a drain must thin priority flows too, since
+// the queue is long enough to be theirs.
+func (s *Sender) drainsPriority(now time.Duration) bool {
+	return s.state == drain && now < s.probe.doneAt && s.probe.before > s.budget+s.params.PriorityBudget/2
+}
+
+// safeRate is what may be sent past the window. In an outage the reports say
+// that nothing moves, and it falls fast, because all that is sent delays the
+// recovery. When the reports themselves stop, the link is more likely fine.
+func (s *Sender) safeRate(now time.Duration) float64 {
+	return s.path.rate / (1 + ratio(s.path.overdue, s.params.Stall) + ratio(s.path.lateness(now), blindTime))
+}
+
+func (s *Sender) priorityRate(now time.Duration) float64 {
+	if s.drainsPriority(now) {
+		return s.path.rate / 2
+	}
+	blind := ratio(s.path.lateness(now), 2*blindTime)
+	return max(min(s.safeRate(now)/(1+blind*blind), s.policer.limit()), minRate/2)
+}
+
+// Status returns the bounds of the fair queue, and what the drain probe has found.
+func (s *Sender) Status() control.Status {
+	limit := s.linkRate() * max(forecast.Life, s.path.minRTT).Seconds()
+	return control.Status{
+		Rate: min(s.path.rate, s.policer.limit()),
+		// A drop ends slow start as delay does, so the queue holds its next flight.
+		QueueLimit: int64(max(limit, 2*s.startupWindow)),
+		Rebases:    s.probe.rebases, Competing: s.probe.rivalDelay > 0,
+	}
+}

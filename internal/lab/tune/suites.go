@@ -1,0 +1,113 @@
+package tune
+
+import "sprouttunnel/internal/lab/sim"
+
+var (
+	call     = sim.Load{Kind: sim.Call}
+	bigCall  = sim.Load{Kind: sim.Call, Mbps: 2.5}
+	download = sim.Load{Kind: sim.Download}
+	upload   = sim.Load{Kind: sim.Upload}
+	browse   = sim.Load{Kind: sim.Browse}
+)
+
+// The stretches that the search sees.
+var (
+	lteLinks = []stretch{
+		{down: "Verizon-LTE-short.down", up: "Verizon-LTE-short.up", seconds: 135},
+		{down: "ATT-LTE-driving.down", up: "ATT-LTE-driving.up", start: 120, seconds: 120},
+		{down: "ATT-LTE-driving-2016.down", up: "ATT-LTE-driving-2016.up", seconds: 115},
+		{down: "TMobile-LTE-short.down", up: "TMobile-LTE-short.up", seconds: 130},
+		{down: "NYC-LTE-bus.down", up: "Orange-LTE.up", seconds: 120},
+		{down: "NYC-LTE-taxi.down", up: "Orange-LTE.up", seconds: 100},
+	}
+	slowLinks = []stretch{
+		{down: "TMobile-UMTS-driving.down", up: "TMobile-UMTS-driving.up", start: 360, seconds: 120},
+		{down: "Verizon-EVDO-driving.down", up: "Verizon-EVDO-driving.up", start: 240, seconds: 120},
+	}
+	fastLinks = []stretch{
+		{down: "Starlink", up: "12", seconds: 60},
+		{down: "Lumos5G-driving.down", up: "30", seconds: 60},
+	}
+	radioLinks = []stretch{
+		{down: "NYC-LTE-home.down", up: "Orange-LTE.up", seconds: 100, radio: "lte"},
+		{down: "NYC-LTE-square-1.down", up: "TMobile-LTE-short.up", seconds: 100, radio: "nr"},
+		{down: "NYC-LTE-square-2.down", up: "Verizon-LTE-short.up", seconds: 100, radio: "lte"},
+		{down: "NYC-LTE-square-3.down", up: "Orange-LTE.up", seconds: 100, radio: "nr"},
+		{down: "NYC-LTE-shared.down", up: "Verizon-LTE-driving-50ms.up", seconds: 100, radio: "nr"},
+		{down: "City-drive.down", up: "TMobile-LTE-short.up", seconds: 100, radio: "lte"},
+	}
+	roomyLinks = []stretch{
+		{down: "50", up: "15", seconds: 10, radio: "lte"},
+		{down: "50", up: "15", seconds: 10, radio: "nr"},
+		{down: "50", up: "15", seconds: 25, jitterDown: "Verizon-driving.delay", jitterUp: "Verizon-driving.delay"},
+	}
+)
+
+// heldOutLinks share no second of any recording, and no radio or delay log, with those above.
+var heldOutLinks = []stretch{
+	{down: "NYC-LTE-home.down", up: "Orange-LTE.up", start: 180, seconds: 100, radio: "lte,request=10ms,errors=0.15"},
+	{down: "NYC-LTE-square-1.down", up: "Verizon-LTE-driving-50ms.up", start: 200, seconds: 100, radio: "lte,request=40ms"},
+	{down: "NYC-LTE-square-2.down", up: "Orange-LTE.up", start: 200, seconds: 100, radio: "nr,slot=10ms"},
+	{down: "NYC-LTE-bus.down", up: "Verizon-LTE-driving-50ms.up", start: 190, seconds: 100, radio: "nr,errors=0.05"},
+	{down: "NYC-LTE-shared.down", up: "Orange-LTE.up", start: 400, seconds: 100, jitterUp: "5G-urban.delay"},
+	{down: "City-drive.down", up: "Orange-LTE.up", start: 150, seconds: 100, radio: "lte,grant=4ms,harq=10ms"},
+	{down: "ATT-LTE-driving.down", up: "ATT-LTE-driving.up", start: 500, seconds: 100, radio: "lte,request=5ms"},
+	{down: "Verizon-LTE-driving-50ms.down", up: "Verizon-LTE-driving-50ms.up", start: 500, seconds: 100, radio: "nr,request=20ms"},
+}
+
+// Training returns the suite that a profile is searched on. folder holds the recordings.
+func Training(profile, folder string) (Suite, error) {
+	l := library{folder: folder}
+	lte := l.runs(lteLinks...)
+	if profile == "latency" {
+		return latencySuite(&l, lte), l.err
+	}
+	radio, roomy, drawn := l.runs(radioLinks...), l.runs(roomyLinks...), synthetic(1, 8)
+	suite := Suite{
+		{"radio down", loaded(radio, carrierFQ, call, download), []Goal{
+			atLeast(bulkRatio, 1.2, 0.02), atMost(callRatio, 1.5, 0.04), atMost(reverseRatio, 1.12, 0.015), atMost(late, 0.03, 0.05),
+		}},
+		{"radio up", loaded(radio, carrierFQ, call, upload), []Goal{atLeast(bulkRatio, 1.1, 0.02), atMost(callRatio, 1.25, 0.03), atMost(late, 0.03, 0.05)}},
+		{"radio no call", loaded(radio, direct, browse, download), []Goal{atLeast(bulkRatio, 0.88, 0.01), atMost(fetchP50, 480, 0.04)}},
+		{"lte down", loaded(lte, carrierFQ, call, download), []Goal{
+			atLeast(bulkRatio, 1.15, 0.02), atMost(callRatio, 1.25, 0.03), atMost(reverseRatio, 1.1, 0.015), atMost(late, 0.1, 0.02),
+		}},
+		{"lte up", loaded(lte, carrierFQ, call, upload), []Goal{atLeast(bulkRatio, 1, 0.02), atMost(callRatio, 1.35, 0.03)}},
+		{"3g", loaded(l.runs(slowLinks...), carrierFQ, call, download), []Goal{atLeast(bulkRatio, 0.9, 0.02), atMost(callRatio, 1.3, 0.04)}},
+		{"synthetic", loaded(drawn, carrierFQ, call, download), []Goal{atLeast(bulkRatio, 1.1, 0.04), atMost(callRatio, 1.5, 0.08)}},
+		{"roomy up", loaded(roomy, callAlone, bigCall, upload), []Goal{atLeast(bulk, 9.5, 0.03), atMost(callAdded, 22, 0.12)}},
+		{"roomy down", loaded(roomy[2:], callAlone, bigCall, download), []Goal{atLeast(bulk, 36, 0.03), atMost(callAdded, 28, 0.12)}},
+		{"steady", loaded(l.runs(stretch{down: "30", up: "10", seconds: 5}), nil, call, download), []Goal{atLeast(utilization, 0.96, 0.01), atMost(callP95, 53, 0.04)}},
+	}
+	return suite, l.err
+}
+
+// latencySuite judges the latency profile by the contest's power score, on more links than the contest's.
+func latencySuite(l *library, lte []Run) Suite {
+	floods := loaded(lte, nil, sim.Load{Kind: sim.FloodDown})
+	return Suite{
+		{"contest", floods[:min(1, len(floods))], []Goal{atLeast(power, 48, 0.02)}},
+		{"lte floods", floods[min(1, len(floods)):], []Goal{atLeast(power, 40, 0.2)}},
+		{"roomy up", loaded(l.runs(roomyLinks[0]), callAlone, bigCall, upload), []Goal{atLeast(bulk, 6, 0.2), atMost(callAdded, 20, 0.3)}},
+	}
+}
+
+// Fast returns links too costly to play at each step of a search.
+func Fast(folder string) (Suite, error) {
+	l := library{folder: folder}
+	runs := loaded(l.runs(fastLinks...), carrierFQ, call, download)
+	return Suite{{"fast", runs, []Goal{atLeast(bulkRatio, 1.15, 0.02), atMost(callRatio, 1.3, 0.03)}}}, l.err
+}
+
+// HeldOut returns the suite that no search sees, with the goals of the training links that have a radio.
+func HeldOut(folder string) (Suite, error) {
+	l := library{folder: folder}
+	recorded := l.runs(heldOutLinks...)
+	down := []Goal{atLeast(bulkRatio, 1.2, 0.02), atMost(callRatio, 1.5, 0.04), atMost(reverseRatio, 1.12, 0.015), atMost(late, 0.03, 0.05)}
+	return Suite{
+		{"held-out down", loaded(recorded, carrierFQ, call, download), down},
+		{"held-out up", loaded(recorded, carrierFQ, call, upload), []Goal{atLeast(bulkRatio, 1.1, 0.02), atMost(callRatio, 1.25, 0.03), atMost(late, 0.03, 0.05)}},
+		{"held-out no call", loaded(recorded, direct, browse, download), []Goal{atLeast(bulkRatio, 0.88, 0.01), atMost(fetchP50, 480, 0.04)}},
+		{"held-out synthetic", loaded(synthetic(2, 16), carrierFQ, call, download), down[:2]},
+	}, l.err
+}
