@@ -92,7 +92,7 @@ func (c *Client) ensureForwarder() (port uint16, err error) {
 		if c.rules.killSwitch {
 			return slices.Contains(c.rules.nested(), way) || way == c.rules.device.name && !c.swallows(s, way)
 		}
-		if c.swallows(s, way) {
+		if c.swallows(s, way) || slices.Contains(c.rules.uplinks, way) {
 			plan.outside = append(plan.outside, s)
 		}
 		return true

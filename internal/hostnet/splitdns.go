@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 
@@ -61,12 +62,19 @@ func canonicalName(name string) string { return strings.ToLower(strings.Trim(nam
 
 // SplitDNS tells a forwarder on the client where each query should go. It is
 // safe for concurrent use.
-type SplitDNS struct{ plan atomic.Pointer[splitPlan] }
+type SplitDNS struct {
+	plan atomic.Pointer[splitPlan]
+
+	mu sync.Mutex
+	// recent is a ring of the latest dotted names that went through the tunnel.
+	recent [256]string
+	next   int
+}
 
 type splitPlan struct {
 	tunnel []netip.Addr
 	zones  []zone
-	// outside are the zones' servers that the tunnel would otherwise swallow.
+	// outside are the zones' servers that are asked in the clear, by an uplink.
 	outside []netip.Addr
 }
 
@@ -75,12 +83,25 @@ func (s *SplitDNS) TunnelServers() []netip.AddrPort { return onDNSPort(s.plan.Lo
 
 // ServersFor returns the servers of the longest search domain that holds name.
 func (s *SplitDNS) ServersFor(name string) []netip.AddrPort {
-	var best zone
-	name = "." + canonicalName(name)
-	for _, z := range s.plan.Load().zones {
-		if strings.HasSuffix(name, "."+z.domain) && len(z.domain) > len(best.domain) {
+	plan, best := s.plan.Load(), zone{}
+	name = canonicalName(name)
+	for _, z := range plan.zones {
+		if strings.HasSuffix("."+name, "."+z.domain) && len(z.domain) > len(best.domain) {
 			best = z
 		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if best.domain == "" {
+		if strings.Contains(name, ".") {
+			s.recent[s.next], s.next = name, (s.next+1)%len(s.recent)
+		}
+		return nil
+	}
+	// A program that gets no address for example.org tries example.org.lan, which
+	// would show the name to the network.
+	if slices.Contains(plan.outside, best.servers[0]) && slices.Contains(s.recent[:], strings.TrimSuffix(name, "."+best.domain)) {
+		return nil
 	}
 	return onDNSPort(best.servers)
 }

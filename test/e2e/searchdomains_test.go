@@ -47,7 +47,9 @@ func TestSearchDomainsKeepTheirServers(t *testing.T) {
 			w.connect()
 			w.laptop.resolves("printer.lan")
 			w.laptop.resolves("example.com")
-			if leaked, asker := lan.Askers("example.com"), lan.Askers("printer.lan")[0]; len(leaked) > 0 || asker != laptop4 && asker != laptop6 {
+			relay, _ := w.relay.inner()
+			w.laptop.askDNS("udp", netip.AddrPortFrom(relay, 53), "example.com.lan") // As after a query that found nothing.
+			if leaked, asker := append(lan.Askers("example.com"), lan.Askers("example.com.lan")...), lan.Askers("printer.lan")[0]; len(leaked) > 0 || asker != laptop4 && asker != laptop6 {
 				t.Errorf("the LAN's server got other names from %v, and its own from %v", leaked, asker)
 			}
 			if c.mode == "resolvconf" {
