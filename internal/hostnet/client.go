@@ -221,13 +221,9 @@ func undoClient(j *journal, keepTable bool) error {
 	dnsErr := j.restoreDNS()
 	_, rulesErr := ensureRules(nil)
 	_, routesErr := ensureRoutes(nil)
-	// What another program has come to need stays on.
-	j.Sysctls = slices.DeleteFunc(j.Sysctls, func(s sysctl) bool {
-		if s.Name == srcValidMark {
-			return othersRouteByMark()
-		}
-		return readSysctl(forwarding4) == "1"
-	})
+	if readSysctl(forwarding4) == "1" { // Another program now forwards for every interface.
+		j.Sysctls = slices.DeleteFunc(j.Sysctls, func(s sysctl) bool { return s.Name != srcValidMark })
+	}
 	var tableErr error
 	if !keepTable {
 		tableErr = errors.Join(removeBridgeTable(), (&firewall{role: roleClient}).remove())

@@ -120,12 +120,6 @@ func ensureRules(want []*netlink.Rule) (changed bool, err error) {
 	return len(missing)+len(extra) > 0, err
 }
 
-// othersRouteByMark reports whether another program's rule needs src_valid_mark.
-func othersRouteByMark() bool {
-	rules, _ := listRules() // Then the setting is restored.
-	return slices.ContainsFunc(rules, func(r netlink.Rule) bool { return r.Protocol != routeProtocol && r.Mark != 0 })
-}
-
 // tunnelRoutes sends prefixes to the device. A family in which it has no address
 // is refused at once, so that applications fall back and nothing leaks.
 func tunnelRoutes(prefixes []netip.Prefix, d *device) []netlink.Route {

@@ -204,7 +204,9 @@ func TestAFullTunnelVPNRunsInsideWhicheverStartsFirst(t *testing.T) {
 		eventually(t, "the tunnel has the traffic again", func() bool {
 			return w.laptop.wayTo(intranet.String()) == "sprout0" && w.laptop.wayTo(hotspot4.String()) == "eth0"
 		})
+		w.laptop.stop()
 
+		w.laptop.start()
 		w.laptop.routeAllLikeWgQuick("wg0")
 		nested()
 		w.laptop.stop()
