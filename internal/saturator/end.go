@@ -111,7 +111,7 @@ func (c conn) Receive(arrived time.Duration, plaintext []byte, _ func([]byte)) e
 
 func (c conn) Deadline() time.Duration { return c.role.deadline(c.lane) }
 
-func (c conn) ResetPath(_ time.Duration, overhead int) { c.end.overhead[c.lane] = overhead }
+func (c conn) Reset(_ time.Duration, overhead int) { c.end.overhead[c.lane] = overhead }
 
 // AwaitingReply is false, as seconds of delay are the purpose here and no cause
 // for a handshake.

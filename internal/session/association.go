@@ -33,13 +33,19 @@ func (e *end) openTransport(now time.Duration, settings congestion.Settings, bud
 		p.conn, p.overhead = e.service.Open(now, e.lane, overhead), overhead
 		return nil
 	}
-	tunnel, err := transport.New(transport.Config{Settings: settings, Overhead: overhead, Budget: budget}, now)
+	tunnel, err := transport.New(transport.Config{Settings: settings, Budget: budget}, now)
 	if err != nil {
 		return err
 	}
 	e.closeTransport()
-	p.conn, e.tunnel, p.overhead, e.stats.Settings = tunnel, tunnel, overhead, settings
+	p.conn, e.tunnel, p.overhead, e.stats.Settings = tunnel.AddPath(now, overhead), tunnel, overhead, settings
 	return nil
+}
+
+// tunnelPath returns nil unless the path carries the tunnel.
+func (p *path) tunnelPath() *transport.Path {
+	tunnel, _ := p.conn.(*transport.Path)
+	return tunnel
 }
 
 // closeTransport ends the association, and drops its keys.
@@ -48,10 +54,11 @@ func (e *end) closeTransport() {
 	if p.conn != nil {
 		p.conn.Close()
 	}
-	p.conn, p.keys, p.pong = nil, keyring{}, pong{}
 	if e.tunnel != nil {
-		e.stats.Transport.Drops = sumDrops(e.stats.Transport.Drops, e.tunnel.Stats(e.stats.LastHeard).Drops)
+		e.tunnel.Close()
+		e.stats.Transport.Drops = sumDrops(e.stats.Transport.Drops, p.tunnelPath().Stats(e.stats.LastHeard).Drops)
 	}
+	p.conn, p.keys, p.pong = nil, keyring{}, pong{}
 	e.tunnel, e.association = nil, 0
 }
 

@@ -58,7 +58,7 @@ func (p *path) receiveData(now time.Duration, plaintext []byte, deliver func([]b
 		return true
 	}
 	err := p.conn.Receive(now, plaintext, deliver)
-	switch tunnel := p.end.tunnel; {
+	switch tunnel := p.tunnelPath(); {
 	case tunnel == nil && err != nil: // a tunnel's transport counts its own
 		drops.Malformed++
 	case tunnel != nil && tunnel.Desynchronized():
@@ -84,7 +84,7 @@ func (p *path) moveTo(now time.Duration, addrs AddrPair) {
 
 func (p *path) reset(now time.Duration) {
 	p.overhead = p.addrs.overhead()
-	p.conn.ResetPath(now, p.overhead)
+	p.conn.Reset(now, p.overhead)
 }
 
 // install makes a confirmed handshake's keys the ones that seal.

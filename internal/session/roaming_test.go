@@ -14,9 +14,9 @@ type resetCounter struct {
 	resets int
 }
 
-func (c *resetCounter) ResetPath(now time.Duration, overhead int) {
+func (c *resetCounter) Reset(now time.Duration, overhead int) {
 	c.resets++
-	c.Conn.ResetPath(now, overhead)
+	c.Conn.Reset(now, overhead)
 }
 
 func TestRoaming(t *testing.T) {

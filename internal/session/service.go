@@ -20,12 +20,12 @@ const (
 )
 
 // A Conn makes and takes an association's plaintexts. Its methods mean what
-// those of transport.Conn do, which is the tunnel's.
+// those of transport.Path do, which is the tunnel's.
 type Conn interface {
 	Poll(now time.Duration, buf []byte) int
 	Receive(arrived time.Duration, plaintext []byte, deliver func(packet []byte)) error
 	Deadline() time.Duration
-	ResetPath(now time.Duration, overhead int)
+	Reset(now time.Duration, overhead int)
 	AwaitingReply() bool
 	Close()
 }

@@ -96,7 +96,7 @@ func (e *end) snapshot(now time.Duration) Stats {
 	stats := e.stats
 	stats.Endpoint = e.path.addrs.Remote
 	if e.tunnel != nil {
-		stats.Transport = e.tunnel.Stats(now)
+		stats.Transport = e.path.tunnelPath().Stats(now)
 		stats.Transport.Drops = sumDrops(stats.Transport.Drops, e.stats.Transport.Drops)
 	}
 	return stats

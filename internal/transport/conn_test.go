@@ -88,7 +88,7 @@ func TestEveryByteIsAccountedForAndTheWindowReopens(t *testing.T) {
 		for range rapid.IntRange(1, 30).Draw(t, "steps") {
 			e := rapid.SampledFrom([]*end{p.a, p.b}).Draw(t, "end")
 			if rapid.IntRange(0, 19).Draw(t, "roam") == 10 {
-				e.ResetPath(p.now+e.clock, countedOverhead)
+				e.Reset(p.now+e.clock, countedOverhead)
 			}
 			flow, size := rapid.Uint16Range(1, 3).Draw(t, "flow"), rapid.IntRange(28, 1500).Draw(t, "size")
 			for range rapid.IntRange(1, 40).Draw(t, "burst") {
@@ -169,7 +169,7 @@ func TestANewPathResetsBothEnds(t *testing.T) {
 	far.Delay = 150 * time.Millisecond
 	p.a.relink(t, far)
 	p.b.relink(t, far)
-	p.b.ResetPath(p.now+p.b.clock, countedOverhead)
+	p.b.Reset(p.now+p.b.clock, countedOverhead)
 	p.send(p.b, 1, 100)
 	p.stream(time.Second)
 	if got := p.stats(p.a).MinRTT; got < 295*time.Millisecond || got > 310*time.Millisecond {
@@ -226,15 +226,15 @@ func FuzzReceive(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, controller uint8, input []byte) {
 		names := congestion.Names(false)
-		c, err := New(Config{Settings: congestion.Settings{Controller: names[int(controller)%len(names)]}, Overhead: countedOverhead}, 0)
+		conn, err := New(Config{Settings: congestion.Settings{Controller: names[int(controller)%len(names)]}}, 0)
 		if err != nil {
 			t.Fatal(err)
 		}
-		buf, full := make([]byte, MaxPlaintext), ipPacket(1, 0, MTU)
+		c, buf, full := conn.AddPath(0, countedOverhead), make([]byte, MaxPlaintext), ipPacket(1, 0, MTU)
 		for now := time.Duration(0); len(input) > 2; {
 			size := min(int(input[0]), len(input)-2)
 			now += time.Duration(input[1]) * time.Duration(input[1]) * 20 * time.Microsecond
-			c.Enqueue(now, full)
+			c.conn.Enqueue(now, full)
 			_ = c.Receive(now, append([]byte(nil), input[2:2+size]...), func(p []byte) {
 				if wire.PacketLength(p) != len(p) {
 					t.Fatalf("delivered %x", p)
@@ -258,7 +258,7 @@ func BenchmarkPacketBothEnds(b *testing.B) {
 	buf, packet := make([]byte, MaxPlaintext), ipPacket(1, 0, MTU)
 	b.ReportAllocs()
 	for now := 2000 * time.Hour; b.Loop(); now += 20 * time.Microsecond {
-		p.a.Enqueue(now, packet)
+		p.a.conn.Enqueue(now, packet)
 		for _, dir := range [][2]*end{{p.a, p.b}, {p.b, p.a}} {
 			for n := dir[0].Poll(now, buf); n > 0; n = dir[0].Poll(now, buf) {
 				_ = dir[1].Receive(now, buf[:n], func([]byte) {})

@@ -54,9 +54,9 @@ type reassembler struct {
 }
 
 // add returns the whole packet once f completes it.
-func (r *reassembler) add(f wire.Fragment, counts *counts) []byte {
+func (r *reassembler) add(f wire.Fragment, drops *dropCounts) []byte {
 	if f.Total > fairq.MaxPacket || f.Offset+len(f.Data) > f.Total {
-		counts.malformed++
+		drops.malformed++
 		return nil
 	}
 	if r.slots == nil {
@@ -64,7 +64,7 @@ func (r *reassembler) add(f wire.Fragment, counts *counts) []byte {
 	}
 	p := &r.slots[f.ID%reassemblySlots]
 	if p.packet != nil && (p.id != f.ID || len(p.packet) != f.Total) {
-		counts.incomplete++
+		drops.incomplete++
 		if int32(f.ID-p.id) < 0 {
 			return nil
 		}
@@ -83,7 +83,7 @@ func (r *reassembler) add(f wire.Fragment, counts *counts) []byte {
 	whole := p.packet
 	p.packet = nil
 	if wire.PacketLength(whole) != len(whole) {
-		counts.malformed++
+		drops.malformed++
 		return nil
 	}
 	return whole

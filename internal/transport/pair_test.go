@@ -16,9 +16,9 @@ type failer interface {
 	Fatalf(string, ...any)
 }
 
-// An end is a Conn, the link that it sends on, and what it has been delivered.
+// An end is a Path, the link that it sends on, and what it has been delivered.
 type end struct {
-	*Conn
+	*Path
 	config link.Config
 	link   *link.Link
 	// clock is how far this end's clock is ahead of the test's.
@@ -42,11 +42,11 @@ func steady(mbps float64) link.Config {
 func newPair(t failer, controller string, forth, back link.Config) *pair {
 	t.Helper()
 	build := func(config link.Config, clock time.Duration) *end {
-		c, err := New(Config{Settings: congestion.Settings{Controller: controller}, Overhead: countedOverhead}, clock)
+		c, err := New(Config{Settings: congestion.Settings{Controller: controller}}, clock)
 		if err != nil {
 			t.Fatalf("%v", err)
 		}
-		e := &end{Conn: c, clock: clock, got: map[uint32]bool{}}
+		e := &end{Path: c.AddPath(clock, countedOverhead), clock: clock, got: map[uint32]bool{}}
 		e.relink(t, config)
 		return e
 	}
@@ -75,7 +75,7 @@ func ipPacket(flow uint16, id uint32, size int) []byte {
 func (p *pair) send(from *end, flow uint16, size int) (id uint32) {
 	id = uint32(len(from.sent))
 	from.sent = append(from.sent, ipPacket(flow, id, size))
-	from.Enqueue(p.now+from.clock, from.sent[id])
+	from.conn.Enqueue(p.now+from.clock, from.sent[id])
 	return id
 }
 

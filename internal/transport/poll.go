@@ -14,80 +14,85 @@ const staleAfter = 50 * time.Millisecond
 
 // Poll writes the plaintext of one datagram to buf, which must hold
 // MaxPlaintext bytes, and returns its size, or zero if nothing may leave now.
-// After any Enqueue or Receive, and at the Deadline, call it until it returns zero.
-func (c *Conn) Poll(now time.Duration, buf []byte) int {
-	now = max(now, c.polledAt)
-	c.polledAt = now
-	if c.dormant(now) && c.hasData() {
-		c.dropBacklog()
+// After any Enqueue or Receive, and at the Deadline of any path, poll all the
+// paths until none has more.
+func (p *Path) Poll(now time.Duration, buf []byte) int {
+	now = max(now, p.polledAt)
+	p.polledAt = now
+	if p.dormant(now) && p.hasData() {
+		p.dropBacklog()
 	}
 	b := buf[:wire.HeaderBytes]
-	if size := c.in.probed; size != 0 {
-		b, c.in.probed = wire.AppendProbeAck(b, size), 0
+	if size := p.in.probed; size != 0 {
+		b, p.in.probed = wire.AppendProbeAck(b, size), 0
 	}
 	size := len(b)
-	if probe := c.mtu.due(now); probe != 0 && size == wire.HeaderBytes && now-c.out.dataAt < heartbeatInterval {
+	if probe := p.mtu.due(now); probe != 0 && size == wire.HeaderBytes && now-p.out.dataAt < heartbeatInterval {
 		b = wire.AppendProbe(b, probe)
-		c.mtu.sent(c.out.sent + int64(probe+countedOverhead))
+		p.mtu.sent(p.out.sent + int64(probe+countedOverhead))
 	} else {
-		b = c.appendPackets(now, b)
+		b = p.appendPackets(now, b)
 	}
 	loaded := len(b) > size
-	asks := loaded || c.heartbeatAt() <= now
+	asks := loaded || p.heartbeatAt() <= now
 	if asks && !loaded {
-		b, c.out.beatAt = append(b, byte(wire.KindHeartbeat)), now
-		if c.in.heard {
-			c.in.reportAt = now // the last one may have ridden in a datagram too large for the path
+		b, p.out.beatAt = append(b, byte(wire.KindHeartbeat)), now
+		if p.in.heard {
+			p.in.reportAt = now // the last one may have ridden in a datagram too large for the path
 		}
 	}
-	if c.shouldReport(now, len(b) > wire.HeaderBytes) && len(b)+wire.FeedbackBytes <= c.mtu.size {
-		b = c.appendReport(now, b)
+	if p.shouldReport(now, len(b) > wire.HeaderBytes) && len(b)+wire.FeedbackBytes <= p.mtu.size {
+		b = p.appendReport(now, b)
 	}
 	if len(b) == wire.HeaderBytes {
 		return 0
 	}
-	c.finish(now, b, asks, loaded)
+	p.finish(now, b, asks, loaded)
 	return len(b)
 }
 
-func (c *Conn) hasData() bool { return c.queue.Bytes() > 0 || c.out.splitter.pending() > 0 }
+func (p *Path) hasData() bool {
+	return (p.use.carriesAll() && p.conn.queue.Bytes() > 0) || p.out.splitter.pending() > 0
+}
 
 // sendAt asks the controller about a datagram that would grow to size bytes.
-func (c *Conn) sendAt(now time.Duration, size int, priority bool) time.Duration {
-	if c.out.sent-c.out.settled >= maxUnsettled {
+func (p *Path) sendAt(now time.Duration, size int, priority bool) time.Duration {
+	if p.out.sent-p.out.settled >= maxUnsettled {
 		return congestion.Never
 	}
-	return c.out.controller.SendAt(now, congestion.Demand{
-		Bytes: min(size, c.mtu.size) + countedOverhead, InFlight: c.out.inFlight(), Priority: priority,
+	return p.out.controller.SendAt(now, congestion.Demand{
+		Bytes: min(size, p.mtu.size) + countedOverhead, InFlight: p.out.inFlight(), Priority: priority,
 	})
 }
 
 // next describes what would be sent next; size is zero if nothing waits.
-func (c *Conn) next() (size int, priority bool) {
-	size, priority = c.queue.Peek()
-	if rest := c.out.splitter.pending(); rest > 0 {
+func (p *Path) next() (size int, priority bool) {
+	if p.use.carriesAll() {
+		size, priority = p.conn.queue.Peek()
+	}
+	if rest := p.out.splitter.pending(); rest > 0 {
 		// A priority packet must not be stuck behind the tail of a bulk one.
-		return rest + wire.FragmentOverhead, priority || c.out.splitter.priority
+		return rest + wire.FragmentOverhead, priority || p.out.splitter.priority
 	}
 	return size, priority
 }
 
 // appendPackets fills b with as many packets as fit and may leave.
-func (c *Conn) appendPackets(now time.Duration, b []byte) []byte {
-	s := &c.out
+func (p *Path) appendPackets(now time.Duration, b []byte) []byte {
+	s := &p.out
 	s.readyAt = congestion.Never
 	for {
-		size, priority := c.next()
-		room := c.mtu.size - len(b)
+		size, priority := p.next()
+		room := p.mtu.size - len(b)
 		// Only a packet that no datagram could hold is split.
-		split := s.splitter.pending() > 0 || wire.HeaderBytes+size > c.mtu.size
+		split := s.splitter.pending() > 0 || wire.HeaderBytes+size > p.mtu.size
 		if size == 0 || (!split && size > room) || (split && room < min(size, minFragment)) {
 			return b
 		}
-		if at := c.sendAt(now, len(b)+size, priority); at > now {
+		if at := p.sendAt(now, len(b)+size, priority); at > now {
 			s.readyAt = at
 			if priority {
-				c.queue.Shed(now + s.report.Overdue - staleAfter)
+				p.conn.queue.Shed(now + s.report.Overdue - staleAfter)
 			}
 			return b
 		}
@@ -96,8 +101,8 @@ func (c *Conn) appendPackets(now time.Duration, b []byte) []byte {
 			s.controller.SentPriority(now)
 		}
 		if s.splitter.pending() == 0 {
-			packet := c.queue.Dequeue(now)
-			c.counts.packetsSent++
+			packet := p.conn.queue.Dequeue(now)
+			p.counts.packetsSent++
 			if !split {
 				b = append(b, packet...)
 				continue
@@ -110,11 +115,11 @@ func (c *Conn) appendPackets(now time.Duration, b []byte) []byte {
 
 // finish numbers and stamps a datagram. One that asks draws feedback; one that
 // is loaded carries packets or a probe.
-func (c *Conn) finish(now time.Duration, b []byte, asks, loaded bool) {
-	s := &c.out
+func (p *Path) finish(now time.Duration, b []byte, asks, loaded bool) {
+	s := &p.out
 	h := wire.Header{
 		Seq: uint32(s.sent), Stamp: wire.Stamp(now), Throwaway: s.sent - s.history.add(now, s.sent),
-		Path: c.path, Rebase: s.rebase,
+		Path: p.epoch, Rebase: s.rebase,
 	}
 	bytes := len(b) + countedOverhead
 	s.sent += int64(bytes)
@@ -124,22 +129,22 @@ func (c *Conn) finish(now time.Duration, b []byte, asks, loaded bool) {
 		s.askedAt = now
 	}
 	if loaded {
-		if !c.AwaitingReply() {
+		if !p.AwaitingReply() {
 			s.waitingSince = now
 		}
 		s.awaited = s.sent
-		c.mtu.carried(len(b), s.sent)
+		p.mtu.carried(len(b), s.sent)
 	}
-	if size, priority := c.next(); size == 0 || c.sendAt(now, wire.HeaderBytes+size, priority) > now {
-		h.TimeToNext = c.timeToNext(now)
+	if size, priority := p.next(); size == 0 || p.sendAt(now, wire.HeaderBytes+size, priority) > now {
+		h.TimeToNext = p.timeToNext(now)
 	}
 	h.Put(b)
 }
 
-func (c *Conn) dropBacklog() {
-	c.queue.Flush()
-	if c.out.splitter.pending() > 0 {
-		c.out.splitter.abandon()
-		c.counts.incomplete++
+func (p *Path) dropBacklog() {
+	p.conn.queue.Flush()
+	if p.out.splitter.pending() > 0 {
+		p.out.splitter.abandon()
+		p.conn.drops.incomplete++
 	}
 }

@@ -53,7 +53,7 @@ type receiver struct {
 	forecast    forecast.Forecast
 }
 
-func (r *receiver) startPath(engine forecast.Engine) {
+func (r *receiver) startEpoch(engine forecast.Engine) {
 	r.engine, r.baseline, r.access, r.forecast = engine, baseline{}, accessDelay{}, forecast.Forecast{}
 	r.heard, r.probed, r.reportAt = false, 0, congestion.Never
 }
@@ -61,14 +61,14 @@ func (r *receiver) startPath(engine forecast.Engine) {
 // Receive takes the plaintext of an authentic datagram, which it may edit, and
 // calls deliver with each IP packet. A packet stays valid until the plaintext
 // is reused. Frames before a malformed one still count.
-func (c *Conn) Receive(arrived time.Duration, plaintext []byte, deliver func(packet []byte)) error {
+func (p *Path) Receive(arrived time.Duration, plaintext []byte, deliver func(packet []byte)) error {
 	h, frames, err := wire.ParseHeader(plaintext)
 	if err != nil {
-		c.counts.malformed++
+		p.conn.drops.malformed++
 		return err
 	}
-	c.activeAt = max(c.activeAt, arrived)
-	newest := c.observe(arrived, h, len(plaintext)+countedOverhead)
+	p.activeAt = max(p.activeAt, arrived)
+	newest := p.observe(arrived, h, len(plaintext)+countedOverhead)
 	asks := false
 	var costly frameCount
 	for len(frames) > 0 {
@@ -77,58 +77,58 @@ func (c *Conn) Receive(arrived time.Duration, plaintext []byte, deliver func(pac
 			err = wire.ErrMalformed
 		}
 		if err != nil {
-			c.counts.malformed++
+			p.conn.drops.malformed++
 			break
 		}
 		switch f.Kind {
 		case wire.KindPacket:
 			asks = true
-			c.deliver(f.Body, deliver)
+			p.deliver(f.Body, deliver)
 		case wire.KindFragment:
 			asks = true
-			if whole := c.in.reassembler.add(f.Fragment(), &c.counts); whole != nil {
-				c.deliver(whole, deliver)
+			if whole := p.in.reassembler.add(f.Fragment(), &p.conn.drops); whole != nil {
+				p.deliver(whole, deliver)
 			}
 		case wire.KindHeartbeat:
 			asks = true
 		case wire.KindProbe:
-			c.in.probed, c.in.reportAt = len(plaintext), arrived
+			p.in.probed, p.in.reportAt = len(plaintext), arrived
 		case wire.KindProbeAck:
-			c.mtu.onAck(arrived, f.ProbeAck())
+			p.mtu.onAck(arrived, f.ProbeAck())
 		case wire.KindAccessDelay:
 			if newest {
-				c.out.access = f.AccessDelay()
+				p.out.access = f.AccessDelay()
 			}
 		case wire.KindFeedback:
 			if !newest {
-				c.ignoreReport(arrived)
+				p.ignoreReport(arrived)
 				break
 			}
 			feedback := f.Feedback()
-			c.onFeedback(arrived, c.in.queued, &feedback)
+			p.onFeedback(arrived, p.in.queued, &feedback)
 		default:
 		}
 	}
-	if asks || c.in.ledger.unreported > maxUnreported {
-		c.scheduleReport(arrived)
+	if asks || p.in.ledger.unreported > maxUnreported {
+		p.scheduleReport(arrived)
 	}
 	return err
 }
 
 // observe feeds a datagram to the counts and the engine, and reports whether
 // it is the newest so far.
-func (c *Conn) observe(arrived time.Duration, h wire.Header, bytes int) (newest bool) {
-	r := &c.in
+func (p *Path) observe(arrived time.Duration, h wire.Header, bytes int) (newest bool) {
+	r := &p.in
 	r.receivedBytes += uint64(bytes)
 	r.receivedRate.add(arrived, float64(bytes))
 	lostBefore := r.ledger.lost
 	newest = r.ledger.add(h, bytes)
 	r.loss.add(arrived, float64(r.ledger.lost-lostBefore))
-	if newest && h.Path != c.peerPath {
-		c.peerPath = h.Path
-		c.forgetPath(arrived)
+	if newest && h.Path != p.peerEpoch {
+		p.peerEpoch = h.Path
+		p.forget(arrived)
 	}
-	if h.Path != c.peerPath {
+	if h.Path != p.peerEpoch {
 		return false // a straggler's delay says nothing of this path
 	}
 	if newest && h.Rebase != r.rebase {
@@ -148,11 +148,11 @@ func (c *Conn) observe(arrived time.Duration, h wire.Header, bytes int) (newest 
 	return newest
 }
 
-func (c *Conn) deliver(p []byte, deliver func([]byte)) {
+func (p *Path) deliver(inner []byte, deliver func([]byte)) {
 	// A SYN that arrives sets the size of the segments that this end will send.
-	if fit := c.mtu.size - wire.HeaderBytes; fit < MTU && c.mtu.narrowed() {
-		packet.ClampMSS(p, fit)
+	if fit := p.mtu.size - wire.HeaderBytes; fit < MTU && p.mtu.narrowed() {
+		packet.ClampMSS(inner, fit)
 	}
-	c.counts.packetsReceived++
-	deliver(p)
+	p.counts.packetsReceived++
+	deliver(inner)
 }

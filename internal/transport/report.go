@@ -19,53 +19,53 @@ const (
 	maxUnreported = 16 * reportBytes
 )
 
-func (c *Conn) reportInterval() time.Duration {
-	switch c.scheme.Reporting {
+func (p *Path) reportInterval() time.Duration {
+	switch p.conn.scheme.Reporting {
 	case congestion.ReportEachBatch:
 		return 0
 	case congestion.ReportEachTick:
 		return forecast.Tick
 	default:
 	}
-	rate := control.RateOf(&c.in.forecast)
-	if back := control.RateOf(&c.out.forecast); back > 0 {
+	rate := control.RateOf(&p.in.forecast)
+	if back := control.RateOf(&p.out.forecast); back > 0 {
 		rate = min(rate, back)
 	}
-	seconds := reportBytes / (c.reportShare * max(rate, 1))
-	return min(max(time.Duration(seconds*float64(time.Second)), c.minReportInterval), maxReportInterval)
+	seconds := reportBytes / (p.conn.reportShare * max(rate, 1))
+	return min(max(time.Duration(seconds*float64(time.Second)), p.conn.minReportInterval), maxReportInterval)
 }
 
-func (c *Conn) scheduleReport(now time.Duration) {
-	if r := &c.in; r.heard && r.reportAt == congestion.Never {
-		r.reportAt = max(now, r.reportedAt+c.reportInterval())
+func (p *Path) scheduleReport(now time.Duration) {
+	if r := &p.in; r.heard && r.reportAt == congestion.Never {
+		r.reportAt = max(now, r.reportedAt+p.reportInterval())
 	}
 }
 
 // shouldReport decides whether to send feedback. In a datagram that leaves
 // anyway it costs a quarter as much, so it rides early, and also when nothing
 // has arrived: that is how the peer learns which direction is down.
-func (c *Conn) shouldReport(now time.Duration, riding bool) bool {
-	r := &c.in
+func (p *Path) shouldReport(now time.Duration, riding bool) bool {
+	r := &p.in
 	if r.reportAt <= now {
 		return true
 	}
 	if !riding || !r.heard || now-r.arrived > dormantAfter {
 		return false
 	}
-	if c.scheme.Reporting == congestion.ReportEachTick {
+	if p.conn.scheme.Reporting == congestion.ReportEachTick {
 		return now-r.reportedAt >= forecast.Tick
 	}
 	// Arrivals that outrun the forecast are news: TCP in slow start will answer
 	// this datagram with more than the window has room for.
-	interval := max(c.reportInterval(), c.minReportInterval)
+	interval := max(p.reportInterval(), p.conn.minReportInterval)
 	return now-r.reportedAt >= interval/2 || int64(r.ledger.unreported) > max(r.forecast.Over(interval), congestion.PacketBytes)
 }
 
-func (c *Conn) appendReport(now time.Duration, b []byte) []byte {
-	r := &c.in
+func (p *Path) appendReport(now time.Duration, b []byte) []byte {
+	r := &p.in
 	r.forecast = r.engine.Forecast(now)
 	r.reportAt, r.reportedAt, r.ledger.unreported = congestion.Never, now, 0
-	if now >= r.accessDueAt && len(b)+wire.AccessDelayBytes+wire.FeedbackBytes <= c.mtu.size {
+	if now >= r.accessDueAt && len(b)+wire.AccessDelayBytes+wire.FeedbackBytes <= p.mtu.size {
 		b, r.accessDueAt = wire.AppendAccessDelay(b, r.access.mean), now+forecast.Life
 	}
 	return wire.AppendFeedback(b, &wire.Feedback{

@@ -17,9 +17,9 @@ type sender struct {
 	// sent, settled and lost are counts of bytes. awaited is the value of sent
 	// after the last datagram that carried packets or a probe.
 	sent, settled, lost, awaited int64
-	// pathStart and pathStartAt mark where the present path began.
-	pathStart   int64
-	pathStartAt time.Duration
+	// epochStart and epochStartAt mark where the present epoch began.
+	epochStart   int64
+	epochStartAt time.Duration
 
 	// dataAt is when packets last left, beatAt a heartbeat, and askedAt either.
 	dataAt, beatAt, askedAt time.Duration
@@ -39,42 +39,42 @@ type sender struct {
 	sentRate, loss      meter
 }
 
-func (s *sender) startPath(now time.Duration, controller congestion.Sender) {
+func (s *sender) startEpoch(now time.Duration, controller congestion.Sender) {
 	s.controller = controller
-	s.pathStart, s.pathStartAt, s.waitingSince = s.sent, now, now
+	s.epochStart, s.epochStartAt, s.waitingSince = s.sent, now, now
 	s.forecast, s.rtt, s.queued, s.access, s.rebases = forecast.Forecast{}, 0, 0, 0, 0
 	s.readyAt = now
 }
 
-// inFlight leaves out what was sent on an earlier path: it fills no queue here.
-func (s *sender) inFlight() int64 { return s.sent - max(s.settled, s.pathStart) }
+// inFlight leaves out what was sent before a reset: it fills no queue here.
+func (s *sender) inFlight() int64 { return s.sent - max(s.settled, s.epochStart) }
 
 // onFeedback passes a report to the controller. It came in a datagram that
 // arrived at now, after waiting for returnQueued.
-func (c *Conn) onFeedback(now, returnQueued time.Duration, f *wire.Feedback) {
-	s := &c.out
+func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback) {
+	s := &p.out
 	settled := wire.Unwrap(f.Settled, wire.SeqBits, s.settled)
 	echo := wire.Unstamp(f.Echo, now-returnQueued-f.Held-f.Queued)
 	if settled < s.settled || settled > s.sent || echo+f.Held > now+maxEchoLead {
-		c.ignoreReport(now)
+		p.ignoreReport(now)
 		return
 	}
-	c.ignored = reportRun{}
+	p.ignored = reportRun{}
 	lost := int64(f.Lost-uint16(s.lost/wire.LostUnit)) * wire.LostUnit
 	s.lost += lost
-	progress := settled - max(s.settled, s.pathStart)
+	progress := settled - max(s.settled, s.epochStart)
 	if settled > s.settled {
 		s.waitingSince = now
 	}
 	s.settled = settled
 	s.history.trim(settled)
-	if progress < 0 || settled == s.pathStart {
+	if progress < 0 || settled == s.epochStart {
 		return // it describes the old path
 	}
-	c.seenPath = c.path
+	p.seenEpoch = p.epoch
 	lost = min(lost, progress)
 	received := surelyReceived(progress - lost)
-	lost = max(0, lost-c.mtu.onReport(now, settled, received, lost))
+	lost = max(0, lost-p.mtu.onReport(now, settled, received, lost))
 
 	echo = min(echo, now)
 	rtt := max(now-echo-f.Held, wire.StampUnit)
@@ -83,7 +83,7 @@ func (c *Conn) onFeedback(now, returnQueued time.Duration, f *wire.Feedback) {
 		Now: now, Received: received, Lost: lost, InFlight: s.inFlight(),
 		MinRTT: max(rtt-f.Queued-returnQueued, wire.StampUnit),
 		Queued: f.Queued, Cut: min(echo+f.Queued+f.Held, now), Forecast: f.Forecast,
-		Access: s.access, ReturnAccess: c.in.access.mean, RealTime: c.queue.RealTime(now),
+		Access: s.access, ReturnAccess: p.in.access.mean, RealTime: p.conn.queue.RealTime(now),
 	}
 	if progress > 0 || echo > s.echo {
 		r.RTT, r.SentAt = rtt, echo
@@ -100,5 +100,5 @@ func (c *Conn) onFeedback(now, returnQueued time.Duration, f *wire.Feedback) {
 	if rebases := s.controller.Status().Rebases; rebases != s.rebases {
 		s.rebases, s.rebase = rebases, !s.rebase
 	}
-	c.limitQueue()
+	p.conn.limitQueue()
 }

@@ -31,11 +31,13 @@ func (m meter) rate(now time.Duration) float64 {
 }
 
 type counts struct {
-	packetsSent, packetsReceived                  uint64
-	invalid, malformed, incomplete, staleFeedback uint64
+	packetsSent, packetsReceived, staleFeedback uint64
 }
 
-// Stats is a snapshot of a Conn. Bytes include IPv4, UDP and the seal.
+type dropCounts struct{ invalid, malformed, incomplete uint64 }
+
+// Stats is a snapshot of a Path. QueuedBytes, Marked and Drops are its whole
+// Conn's. Bytes include IPv4, UDP and the seal.
 type Stats struct {
 	Send, Receive Direction
 	// RTT is the latest round trip, and MinRTT that with empty queues.
@@ -85,28 +87,28 @@ type Drops struct {
 }
 
 // Stats returns a snapshot. Its rates fade to zero as now passes the last traffic.
-func (c *Conn) Stats(now time.Duration) Stats {
-	q := c.queue.Stats()
-	sendRate, receiveRate, lostRate := c.out.sentRate.rate(now), c.in.receivedRate.rate(now), c.in.loss.rate(now)
+func (p *Path) Stats(now time.Duration) Stats {
+	q := p.conn.queue.Stats()
+	sendRate, receiveRate, lostRate := p.out.sentRate.rate(now), p.in.receivedRate.rate(now), p.in.loss.rate(now)
 	return Stats{
 		Send: Direction{
-			Forecast: control.RateOf(&c.out.forecast), Rate: sendRate, QueueDelay: c.out.queued, AccessDelay: c.out.access,
-			Loss:  min(c.out.loss.rate(now)/max(sendRate, 1), 1),
-			Bytes: uint64(c.out.sent), LostBytes: uint64(c.out.lost), Packets: c.counts.packetsSent,
+			Forecast: control.RateOf(&p.out.forecast), Rate: sendRate, QueueDelay: p.out.queued, AccessDelay: p.out.access,
+			Loss:  min(p.out.loss.rate(now)/max(sendRate, 1), 1),
+			Bytes: uint64(p.out.sent), LostBytes: uint64(p.out.lost), Packets: p.counts.packetsSent,
 		},
 		Receive: Direction{
-			Forecast: control.RateOf(&c.in.forecast), Rate: receiveRate, QueueDelay: c.in.queued, AccessDelay: c.in.access.mean,
+			Forecast: control.RateOf(&p.in.forecast), Rate: receiveRate, QueueDelay: p.in.queued, AccessDelay: p.in.access.mean,
 			Loss:  lostRate / max(receiveRate+lostRate, 1),
-			Bytes: c.in.receivedBytes, LostBytes: uint64(c.in.ledger.lost), Packets: c.counts.packetsReceived,
+			Bytes: p.in.receivedBytes, LostBytes: uint64(p.in.ledger.lost), Packets: p.counts.packetsReceived,
 		},
-		RTT: c.out.rtt, MinRTT: c.out.report.MinRTT,
-		PathMTU:     c.mtu.size + c.overhead,
-		QueuedBytes: c.queue.Bytes(), InFlight: c.out.inFlight(),
-		Competing: c.out.controller.Status().Competing,
-		Marked:    q.Marked, StaleFeedback: c.counts.staleFeedback,
+		RTT: p.out.rtt, MinRTT: p.out.report.MinRTT,
+		PathMTU:     p.mtu.size + p.overhead,
+		QueuedBytes: p.conn.queue.Bytes(), InFlight: p.out.inFlight(),
+		Competing: p.out.controller.Status().Competing,
+		Marked:    q.Marked, StaleFeedback: p.counts.staleFeedback,
 		Drops: Drops{
 			QueueLimit: q.DroppedLimit, QueueMemory: q.DroppedMemory, Expired: q.DroppedFlush + q.DroppedStale,
-			Invalid: c.counts.invalid + q.DroppedSize, Malformed: c.counts.malformed, Incomplete: c.counts.incomplete,
+			Invalid: p.conn.drops.invalid + q.DroppedSize, Malformed: p.conn.drops.malformed, Incomplete: p.conn.drops.incomplete,
 		},
 	}
 }

@@ -15,44 +15,51 @@ const (
 	// paperLinger is how long heartbeats outlast the data for the paper's
 	// engines, which read unannounced silence as an outage.
 	paperLinger = time.Second
-	// dormantAfter is how long a Conn keeps trying with neither a new packet nor
+	// dormantAfter is how long a Path keeps trying with neither a new packet nor
 	// a word from the peer. Every protocol inside has retransmitted by then.
 	dormantAfter = 10 * time.Second
 )
 
 // Deadline returns when to call Poll next, or congestion.Never. It is valid
 // once Poll has returned zero.
-func (c *Conn) Deadline() time.Duration {
-	at := min(c.heartbeatAt(), c.in.reportAt)
-	if c.hasData() {
-		at = min(at, c.out.readyAt, c.activeAt+dormantAfter)
+func (p *Path) Deadline() time.Duration {
+	at := min(p.heartbeatAt(), p.in.reportAt)
+	if p.hasData() {
+		at = min(at, p.out.readyAt, p.dormantAt())
 	}
 	return at
 }
 
-func (c *Conn) dormant(now time.Duration) bool { return now >= c.activeAt+dormantAfter }
+func (p *Path) dormant(now time.Duration) bool { return now >= p.dormantAt() }
+
+func (p *Path) dormantAt() time.Duration {
+	if p.use == Standby {
+		return p.activeAt + dormantAfter
+	}
+	return max(p.activeAt, p.conn.enqueuedAt) + dormantAfter
+}
 
 // heartbeatAt returns when to draw feedback if no packet does. Heartbeats are
 // what writes off a lost tail and replaces a lost report, so the window always
 // reopens.
-func (c *Conn) heartbeatAt() time.Duration {
-	s := &c.out
+func (p *Path) heartbeatAt() time.Duration {
+	s := &p.out
 	at := congestion.Never
-	paper := c.scheme.Reporting == congestion.ReportEachTick
-	if c.hasData() || (paper && s.askedAt < s.dataAt+paperLinger) {
+	paper := p.conn.scheme.Reporting == congestion.ReportEachTick
+	if p.hasData() || (paper && s.askedAt < s.dataAt+paperLinger) {
 		interval := heartbeatInterval
-		if c.AwaitingReply() && !paper {
+		if p.AwaitingReply() && !paper {
 			// In an outage heartbeats only pile up, so they thin out. The paper's
 			// stay regular (section 3.2), which its figures for delay depend on.
 			interval = min(max(interval, (s.askedAt-s.waitingSince)/4), slowestHeartbeat)
 		}
 		at = s.askedAt + interval
 	}
-	if c.AwaitingReply() {
+	if p.AwaitingReply() {
 		// A report is overdue. Packets do not put this off: they may all be too large for the path.
 		at = min(at, max(s.beatAt, s.waitingSince)+max(slowestHeartbeat, s.rtt+maxReportInterval))
 	}
-	if c.dormant(at) {
+	if p.dormant(at) {
 		return congestion.Never
 	}
 	return at
@@ -60,8 +67,8 @@ func (c *Conn) heartbeatAt() time.Duration {
 
 // timeToNext is the pause to announce at the end of a flight. The longest one
 // promises nothing.
-func (c *Conn) timeToNext(now time.Duration) time.Duration {
-	if at := c.heartbeatAt(); at != congestion.Never {
+func (p *Path) timeToNext(now time.Duration) time.Duration {
+	if at := p.heartbeatAt(); at != congestion.Never {
 		return at - now
 	}
 	return wire.MaxTimeToNext

@@ -32,20 +32,20 @@ type reportRun struct {
 	first, last time.Duration
 }
 
-func (c *Conn) ignoreReport(now time.Duration) {
-	c.counts.staleFeedback++
-	if c.ignored.count == 0 {
-		c.ignored.first = now
+func (p *Path) ignoreReport(now time.Duration) {
+	p.counts.staleFeedback++
+	if p.ignored.count == 0 {
+		p.ignored.first = now
 	}
-	c.ignored.count++
-	c.ignored.last = now
+	p.ignored.count++
+	p.ignored.last = now
 }
 
 // Desynchronized reports that the two ends' byte counts no longer agree, which
-// only a new Conn at each end cures. A peer of the first release gets there by
+// only a new Path at each end cures. A peer of the first release gets there by
 // misreading a wrapped sequence number.
-func (c *Conn) Desynchronized() bool {
-	return c.ignored.count >= desyncReports && c.ignored.last-c.ignored.first >= desyncTimeout
+func (p *Path) Desynchronized() bool {
+	return p.ignored.count >= desyncReports && p.ignored.last-p.ignored.first >= desyncTimeout
 }
 
 // surelyReceived takes the bytes that a report settles and does not call lost.
@@ -54,11 +54,11 @@ func surelyReceived(bytes int64) int64 {
 	return max((bytes+wire.LostUnit)%lostPeriod-wire.LostUnit, 0)
 }
 
-// nextPath returns the path number for a new path. It skips the last one that
+// nextEpoch returns the epoch after a reset. It skips the last one that
 // the peer is known to have seen, so that changes in an outage cannot add up to none.
-func (c *Conn) nextPath() uint8 {
-	next := (c.path + 1) % wire.Paths
-	if next == c.seenPath {
+func (p *Path) nextEpoch() uint8 {
+	next := (p.epoch + 1) % wire.Paths
+	if next == p.seenEpoch {
 		next = (next + 1) % wire.Paths
 	}
 	return next

@@ -26,10 +26,10 @@ func (p *pair) floodIntoTheVoid(bytes int) {
 	p.a.out.controller = reckless{controller}
 	buf, packet := make([]byte, MaxPlaintext), ipPacket(1, 0, MTU)
 	for range bytes / MTU {
-		p.a.Enqueue(p.now+p.a.clock, packet)
+		p.a.conn.Enqueue(p.now+p.a.clock, packet)
 		p.a.Poll(p.now+p.a.clock, buf)
 	}
-	p.a.queue.Flush()
+	p.a.conn.queue.Flush()
 	p.a.out.controller = controller
 }
 
@@ -62,11 +62,11 @@ func TestPathChangesInAnOutageNeverAddUpToNone(t *testing.T) {
 		p := newPair(t, "", steady(12), steady(12))
 		for range 2 {
 			p.stream(200 * time.Millisecond)
-			seen := p.b.peerPath
+			seen := p.b.peerEpoch
 			for range changes {
-				p.a.ResetPath(p.now+p.a.clock, countedOverhead)
+				p.a.Reset(p.now+p.a.clock, countedOverhead)
 			}
-			if p.stream(200 * time.Millisecond); p.b.peerPath == seen {
+			if p.stream(200 * time.Millisecond); p.b.peerEpoch == seen {
 				t.Errorf("the peer missed %d changes", changes)
 			}
 		}
