@@ -80,7 +80,7 @@ func (e *exam) explainDeadServer(ctx context.Context, server netip.Addr, err err
 	case e.relayProbes && errors.Is(hostnet.ProbeResolver.Send(ctx, e.config.Interface), unix.EHOSTUNREACH), !e.relayProbes && refused:
 		return fail("the relay does not serve DNS", turnOn+e.config.Path)
 	case !refused && errors.Is(query(ctx, netip.AddrPortFrom(server, 53), opcodeStatus), errCannotResolve):
-		return fail(fmt.Sprintf("the DNS server %s %v in time", server, errCannotResolve), "run `sprouttunnel doctor` on the relay, whose own resolver is failing")
+		return fail(fmt.Sprintf("the DNS server %s %v", server, errCannotResolve), "run `sprouttunnel doctor` on the relay, whose own resolver is failing")
 	}
 	return fail(fmt.Sprintf("the relay's firewall drops DNS queries to %s", server), askTheRelay)
 }

@@ -27,7 +27,9 @@ type clientRules struct {
 	// uplinks have a default route, and overlays belong to other VPNs.
 	uplinks, overlays []string
 	captures          []capture
-	ports             serverPorts
+	// specific are the main table's routes, but for default ones.
+	specific []Route
+	ports    serverPorts
 }
 
 // fitHost derives the rules from the options and the present host. What it
@@ -46,6 +48,7 @@ func (r *clientRules) fitHost(o ClientOptions, relay netip.Addr) (Network, error
 		return network, err
 	}
 	r.uplinks, r.connected = network.uplinks(), network.connected()
+	r.specific = slices.DeleteFunc(slices.Clone(network.Routes), func(r Route) bool { return r.Prefix.Bits() == 0 })
 	overlays, err := network.findOverlays(d.name, relay)
 	if err != nil {
 		return network, err
@@ -84,6 +87,7 @@ func (r clientRules) chains() []*chain {
 		output.add(from(single(p.Addr())), not(outOn("lo")), drop())
 	}
 	chains = append(chains, r.dnsChains(output)...)
+	chains = append(chains, r.keepNested(output)...)
 	// The relay would drop these. A reset makes a connection that is older than
 	// the tunnel start again inside it, where silence would leave it hanging.
 	output.refuse(prohibited, outOn(r.device.name))

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -81,6 +82,47 @@ func nestingRules(c capture, prefixes, subnets []netip.Prefix) (rules []*netlink
 	refusal.Mark, refusal.Type = Mark, unix.FR_ACT_UNREACHABLE
 	prepend(unix.RT_TABLE_MAIN).Mark = Mark
 	return rules
+}
+
+// announceRoutes makes wireguard-go check the interface to which it sticks. It
+// takes a route event with a low sequence number, as ours have, for the answer to
+// a query of its own. So we add, under number 0, a route that matches nothing.
+func announceRoutes() {
+	nowhere := single(netip.IPv4Unspecified())
+	request := nl.NewNetlinkRequest(unix.RTM_NEWROUTE, unix.NLM_F_CREATE|unix.NLM_F_ACK)
+	request.Seq = 0
+	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: unix.AF_INET, Dst_len: 32, Table: routeTable, Protocol: routeProtocol, Type: unix.RTN_THROW}})
+	request.AddData(nl.NewRtAttr(unix.RTA_DST, nowhere.Addr().AsSlice()))
+	// Without it the move takes longer, and ensureRoutes removes a leftover.
+	_, _ = request.Execute(unix.NETLINK_ROUTE, 0)
+	_ = netlink.RouteDel(new(newRoute(nowhere, unix.RTN_THROW)))
+}
+
+// keepNested refuses a capturing VPN's own packets outside the tunnel. One that
+// was in use before us may keep to the interface on which it last heard its
+// peer.
+func (r clientRules) keepNested(output *chain) []*chain {
+	c, needed := &chain{name: "keep-nested"}, false
+	for _, route := range r.specific {
+		c.add(to(route.Prefix), back())
+	}
+	for _, p := range r.prefixes {
+		if isDefault(p) {
+			c.refuse(prohibited, to(p))
+		}
+	}
+	for _, other := range r.captures {
+		for _, name := range r.uplinks {
+			if other.rule.Mark != 0 && len(r.nested()) > 0 {
+				output.add(marked(other.rule.Mark), outOn(name), jump(c.name))
+				needed = true
+			}
+		}
+	}
+	if !needed {
+		return nil
+	}
+	return []*chain{c}
 }
 
 // findOverlays names the interfaces of other VPNs. What they carry leaves the

@@ -194,6 +194,9 @@ func ensureRoutes(want []netlink.Route) (changed bool, err error) {
 	if added {
 		forgetCachedRoutes()
 	}
+	if added || len(extra) > 0 {
+		announceRoutes()
+	}
 	return len(missing)+len(extra) > 0, err
 }
 

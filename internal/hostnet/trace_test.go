@@ -133,14 +133,14 @@ func TestTraceAgreesWithTheKernelOnNftables(t *testing.T) {
 
 func TestTraceDoubtsOnlyWhereAnUndecidedRuleCouldAccept(t *testing.T) {
 	for rules, sure := range map[string]bool{
-		"numgen random mod 2 0 accept":               false,
-		"numgen random mod 2 0 jump pass":            false,
-		"meta mark set 1; meta mark 1 accept":        false,
-		"udp dport 5000 socket transparent 1 accept": false,
-		"meta l4proto udp ct original proto-dst 5000 accept":          false,
-		"numgen random mod 2 0 drop":                 true,
-		"numgen random mod 2 0 jump nothing":         true,
-		"numgen random mod 2 0 udp dport 53 accept":  true,
+		"numgen random mod 2 0 accept":                       false,
+		"numgen random mod 2 0 jump pass":                    false,
+		"meta mark set 1; meta mark 1 accept":                false,
+		"udp dport 5000 socket transparent 1 accept":         false,
+		"meta l4proto udp ct original proto-dst 5000 accept": false,
+		"numgen random mod 2 0 drop":                         true,
+		"numgen random mod 2 0 jump nothing":                 true,
+		"numgen random mod 2 0 udp dport 53 accept":          true,
 	} {
 		b := newTraceBench(t, "10.1.0.2", "10.1.0.1", "/24")
 		b.loadNftables(rules)

@@ -200,6 +200,19 @@ func TestAFullTunnelVPNRunsInsideWhicheverStartsFirst(t *testing.T) {
 		w.relay.start()
 		w.laptop.start()
 		nested()
+		sticky := net.Dialer{Control: socketOption(func(fd int) error {
+			return errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, workMark), unix.BindToDevice(fd, "eth0"))
+		})}
+		must(t, w.laptop.Do(func() error {
+			conn, err := sticky.Dial("udp", netip.AddrPortFrom(server4, 9).String())
+			if err != nil {
+				return err
+			}
+			if _, err := conn.Write([]byte{1}); err == nil {
+				t.Error("the other VPN can keep to the uplink")
+			}
+			return conn.Close()
+		}))
 		undo()
 		eventually(t, "the tunnel has the traffic again", func() bool {
 			return w.laptop.wayTo(intranet.String()) == "sprout0" && w.laptop.wayTo(hotspot4.String()) == "eth0"
