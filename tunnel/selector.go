@@ -134,7 +134,7 @@ func (es *endpointSelector) rebind(ctx context.Context) {
 	taken := false
 	_ = es.withSession(ctx, func(l *loop, s *session.Client) {
 		l.replaceSocket(socket)
-		s.Probe(l.now)
+		s.Probe(l.now, 0)
 		taken = true
 	})
 	if !taken {
@@ -143,7 +143,7 @@ func (es *endpointSelector) rebind(ctx context.Context) {
 }
 
 func (es *endpointSelector) restartPath(ctx context.Context) {
-	_ = es.withSession(ctx, func(l *loop, s *session.Client) { s.NetworkChanged(l.now) })
+	_ = es.withSession(ctx, func(l *loop, s *session.Client) { s.NetworkChanged(l.now, 0) })
 	es.retryAfter = 0
 	es.lookUp(ctx)
 }
@@ -190,7 +190,7 @@ func (es *endpointSelector) setEndpoints(ctx context.Context, endpoints []netip.
 	}
 	es.endpoints = endpoints
 	es.search.Store(&search{endpoints: endpoints})
-	_ = es.withSession(ctx, func(l *loop, s *session.Client) { s.SetEndpoints(l.now, endpoints) })
+	_ = es.withSession(ctx, func(l *loop, s *session.Client) { s.SetPaths(l.now, session.PathConfig{Endpoints: endpoints}) })
 	if !es.inUse.IsValid() {
 		es.path.SetEndpoint(endpoints[0].Addr())
 	}

@@ -184,7 +184,7 @@ func (r *Recorder) connect(now time.Duration) error {
 			return stats.Refused
 		case stats.State == session.Connected:
 			if i == 0 && len(r.sessions) > 1 {
-				r.sessions[1].SetEndpoints(now, slices.Concat([]netip.AddrPort{stats.Endpoint}, r.client.config.Client.Endpoints))
+				r.sessions[1].SetPaths(now, session.PathConfig{Endpoints: slices.Concat([]netip.AddrPort{stats.Endpoint}, r.client.config.Client.Endpoints)})
 			}
 		case now < r.created+connectTimeout:
 			return nil

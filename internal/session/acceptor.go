@@ -68,6 +68,7 @@ type Acceptor struct {
 	rules      *remy.Table
 	params     *sprout.Params
 	ciphers    uint64
+	features   uint64
 	lab        bool
 	newService func() Service
 
@@ -101,6 +102,7 @@ func NewAcceptor(c AcceptorConfig) *Acceptor {
 		random:     newEntropy(c.Random),
 		budget:     c.Budget,
 		ciphers:    fastCiphers(),
+		features:   featureMultipath,
 		lab:        c.Lab,
 		newService: c.NewService,
 		rules:      c.Rules,
@@ -193,7 +195,7 @@ func (a *Acceptor) Answer(now time.Duration, in *Initiation) ([]byte, error) {
 	if !in.peer.reserve(now, o) {
 		return nil, errors.New("the client has been removed, or the relay has too many handshakes under way")
 	}
-	datagram, secrets, err := responder.Respond(welcome{association: o.association, keyID: o.id, cipher: o.cipher}.encode())
+	datagram, secrets, err := responder.Respond(welcome{association: o.association, keyID: o.id, cipher: o.cipher, features: h.features}.encode())
 	if err != nil {
 		return nil, err
 	}
@@ -213,6 +215,12 @@ func (a *Acceptor) consider(payload []byte) (hello, *Refusal) {
 	}
 	if h.lane != LaneTunnel && a.newService == nil {
 		return hello{}, refuse(RefusedFeature, "its recording service is off: set `recordings = true` under [relay] in the relay's file, and restart it")
+	}
+	if h.features &= a.features; h.features&featureMultipath == 0 || h.lane != LaneTunnel {
+		h.features, h.path = 0, 0
+	}
+	if h.path >= MaxPaths {
+		return hello{}, refuse(RefusedFeature, "it serves at most %d paths: upgrade the relay", MaxPaths)
 	}
 	h.settings.Rules, h.settings.Params = a.rules, a.params
 	if err := h.validate(a.lab); err != nil {

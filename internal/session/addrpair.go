@@ -14,6 +14,12 @@ type AddrPair struct {
 	Local netip.Addr
 }
 
+// A Destination is where a datagram goes, and by which path.
+type Destination struct {
+	AddrPair
+	Path PathID
+}
+
 // unmapped gives an IPv4 address one form, whichever socket reported it.
 func (a AddrPair) unmapped() AddrPair {
 	return AddrPair{Remote: netip.AddrPortFrom(a.Remote.Addr().Unmap(), a.Remote.Port()), Local: a.Local.Unmap()}

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"slices"
 	"time"
 
 	"sprouttunnel/fairq"
@@ -17,56 +18,92 @@ type end struct {
 
 	association uint64          // names the transport at both ends; zero before they agree
 	tunnel      *transport.Conn // nil on other lanes, and at a relay whose client is away
-	path        *path
-	closed      bool
+	// multipath is set if both ends offered repair and several paths.
+	multipath bool
+	// paths are all that have been used. They last as long as the session.
+	paths []*path
+	// lead is the active path.
+	lead   *path
+	plan   plan
+	closed bool
 
 	events []Event
 	stats  Stats
 }
 
-// openTransport replaces the transport with a new one.
-func (e *end) openTransport(now time.Duration, settings congestion.Settings, budget *fairq.Budget) error {
-	p := e.path
-	overhead := p.addrs.overhead()
-	if e.lane != LaneTunnel {
-		e.closeTransport()
-		p.conn, p.overhead = e.service.Open(now, e.lane, overhead), overhead
-		return nil
-	}
-	tunnel, err := transport.New(transport.Config{Settings: settings, Budget: budget}, now)
-	if err != nil {
-		return err
+// openTransport replaces the transport with a new one, whose only path is first.
+func (e *end) openTransport(now time.Duration, first *path, settings congestion.Settings, budget *fairq.Budget) error {
+	var tunnel *transport.Conn
+	if e.lane == LaneTunnel {
+		var err error
+		if tunnel, err = transport.New(transport.Config{Settings: settings, Budget: budget}, now); err != nil {
+			return err
+		}
+		e.stats.Settings = settings
 	}
 	e.closeTransport()
-	p.conn, e.tunnel, p.overhead, e.stats.Settings = tunnel.AddPath(now, overhead), tunnel, overhead, settings
+	e.tunnel = tunnel
+	e.startPlan(first)
+	first.open(now)
 	return nil
-}
-
-// tunnelPath returns nil unless the path carries the tunnel.
-func (p *path) tunnelPath() *transport.Path {
-	tunnel, _ := p.conn.(*transport.Path)
-	return tunnel
 }
 
 // closeTransport ends the association, and drops its keys.
 func (e *end) closeTransport() {
-	p := e.path
-	if p.conn != nil {
-		p.conn.Close()
-	}
 	if e.tunnel != nil {
 		e.tunnel.Close()
-		e.stats.Transport.Drops = sumDrops(e.stats.Transport.Drops, p.tunnelPath().Stats(e.stats.LastHeard).Drops)
+		e.stats.Transport.Drops = e.snapshot(e.stats.LastHeard).Transport.Drops
 	}
-	p.conn, p.keys, p.pong = nil, keyring{}, pong{}
-	e.tunnel, e.association = nil, 0
+	for _, p := range e.paths {
+		if p.conn != nil && p.share == nil {
+			p.conn.Close()
+		}
+		p.conn, p.share, p.keys, p.pong = nil, nil, keyring{}, pong{}
+	}
+	e.tunnel, e.association, e.multipath = nil, 0, false
 }
 
-// associated notes that both ends have agreed on a new transport.
-func (e *end) associated(association uint64, p *path) {
+// associated notes that both ends have agreed on a new transport, by way of first.
+func (e *end) associated(association uint64, features uint64, first *path) {
 	e.association, e.stats.State = association, Connected
+	if e.multipath = features&featureMultipath != 0; e.tunnel != nil {
+		e.tunnel.SetRepair(e.multipath)
+	}
+	e.startPlan(first)
 	e.stats.Associations++
-	p.emit(Event{Kind: EventConnected})
+	first.emit(Event{Kind: EventConnected})
+}
+
+func (e *end) startPlan(first *path) {
+	var p plan
+	p.states[first.id] = PathActive
+	e.adopt(p)
+}
+
+// adopt makes this end send as a plan says.
+func (e *end) adopt(next plan) {
+	e.plan = next
+	for _, p := range e.paths {
+		if p.state() == PathActive {
+			e.lead = p
+		}
+		if p.share != nil {
+			p.share.SetUse(p.state().use())
+		}
+	}
+}
+
+// dropExpiredKeys reports whether it dropped any, and whether those were the
+// association's last.
+func (e *end) dropExpiredKeys(now time.Duration) (dropped, last bool) {
+	for _, p := range e.paths {
+		dropped = p.keys.expire(now) || dropped
+	}
+	if !dropped || slices.ContainsFunc(e.paths, (*path).hasKeys) {
+		return dropped, false
+	}
+	e.lead.emit(Event{Kind: EventExpired})
+	return true, true
 }
 
 // Flows implements Session.

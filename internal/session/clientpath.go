@@ -17,6 +17,32 @@ type clientPath struct {
 	probation probation
 	dialer
 	liveness
+
+	reach reach
+	// holdDown is how long the path must answer before traffic returns to it,
+	// and returnedAt when it last did.
+	holdDown, returnedAt time.Duration
+}
+
+// reach is what a path's handshakes have shown of the relay at its end.
+type reach uint8
+
+const (
+	sameRelay reach = iota
+	// unknownRelay does not have our association. It may be ours, restarted.
+	unknownRelay
+	// anotherRelay does not have it although ours still does.
+	anotherRelay
+)
+
+// works reports that both ends have the path's keys, and that it answers.
+func (p *clientPath) works() bool { return !p.failed && p.keys.heard != nil }
+
+// vanish keeps the keys, for the link may soon be back.
+func (p *clientPath) vanish() {
+	p.stopWaiting()
+	p.dialer, p.probation, p.reach = dialer{}, probation{}, sameRelay
+	p.failed, p.silent, p.answeringSince = true, true, never
 }
 
 func (p *clientPath) setEndpoints(now time.Duration, endpoints []netip.AddrPort) {
@@ -31,36 +57,35 @@ func (p *clientPath) setEndpoints(now time.Duration, endpoints []netip.AddrPort)
 	}
 	p.endpoints = list
 	p.delisted = len(list) > 0 && !slices.Contains(list, p.addrs.Remote)
-	if p.delisted && p.client.association == 0 {
+	if p.delisted && !p.hasKeys() {
 		p.addrs, p.delisted = AddrPair{Remote: list[0]}, false
 	}
-	if p.delisted || p.dialing || p.client.association == 0 {
+	if p.delisted || p.dialing || !p.hasKeys() {
 		p.redial(now)
 	}
 }
 
 func (p *clientPath) networkChanged(now time.Duration) {
-	if p.client.association != 0 {
+	if p.hasKeys() {
 		p.reset(now)
 	}
 	p.redial(now)
 	p.pingAt = now
 }
 
-func (p *clientPath) probe(now time.Duration) { p.pingAt, p.nextPreferred = now, now }
-
 func (p *clientPath) poll(now time.Duration, buf []byte) (int, AddrPair) {
-	p.watchSilence(now)
 	if n, to := p.pollHandshake(now, buf); n > 0 {
-		p.lastSent = now
 		p.awaitAnswer(now)
 		return n, to
 	}
+	key := p.keys.sending()
+	if key != nil && now >= p.nextPlan() {
+		return p.ping(now, key, buf), p.addrs // ahead of the backlog that the plan lets loose
+	}
 	n := p.pollSealed(now, buf)
-	if key := p.keys.sending(); key != nil {
+	if key != nil {
 		if n == 0 && now >= p.nextPing() {
-			n = sealControl(key, buf, controlPing, nil)
-			p.pinged(now)
+			n = p.ping(now, key, buf)
 		} else if p.waitingSince == never && p.conn.AwaitingReply() {
 			p.hurry(now)
 			p.awaitAnswer(now)
@@ -69,16 +94,43 @@ func (p *clientPath) poll(now time.Duration, buf []byte) (int, AddrPair) {
 	if n == 0 {
 		n = p.probation.poll(buf) // after the ping under the old keys, which should win
 	}
-	if n > 0 {
-		p.lastSent = now
-	}
 	return n, p.addrs
+}
+
+// ping carries the plan for as long as the relay has not echoed it.
+func (p *clientPath) ping(now time.Duration, k *key, buf []byte) int {
+	p.pinged(now)
+	c := p.client
+	if !c.planPending() {
+		return sealControl(k, buf, controlPing, nil)
+	}
+	if p == c.active {
+		c.planAt = now + p.roundTrip + planRetry
+	}
+	token := c.plan.encode()
+	return sealControl(k, buf, controlPlan, token[:])
+}
+
+func (p *clientPath) nextPlan() time.Duration {
+	if c := p.client; p == c.active && c.planPending() && !p.failed {
+		return c.planAt
+	}
+	return never
+}
+
+// nextPing holds a path that is not active to the default keepalive, and so to 1 MB a day.
+func (p *clientPath) nextPing() time.Duration {
+	keepalive := p.client.keepalive
+	if p != p.client.active {
+		keepalive = max(keepalive, DefaultKeepalive)
+	}
+	return min(p.pingAt, p.quietAt, p.lastSent+keepalive)
 }
 
 func (p *clientPath) deadline() time.Duration {
 	deadline := min(p.sealedDeadline(), p.silenceDeadline(), p.handshakeDeadline())
 	if p.keys.sending() != nil {
-		deadline = min(deadline, p.nextPing())
+		deadline = min(deadline, p.nextPing(), p.nextPlan())
 	}
 	return deadline
 }
@@ -115,6 +167,8 @@ func (p *clientPath) receiveSealed(now time.Duration, datagram []byte, deliver f
 		drops.Malformed++
 	case control == controlPing:
 		p.pong.answer(token)
+	case control == controlPong:
+		p.client.answered(p, token)
 	}
 	return true
 }

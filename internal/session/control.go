@@ -6,6 +6,8 @@ import "sprouttunnel/internal/secure"
 const (
 	controlPing byte = 1 + iota
 	controlPong
+	// controlPlan is a ping whose token is a plan.
+	controlPlan
 )
 
 // tokenSize makes a path's challenge unguessable, as in RFC 9000, section 19.17.

@@ -20,6 +20,9 @@ const (
 	retryInterval = 500 * time.Millisecond
 	// slowestRetry keeps a day without a relay, and without packets, under 1 MB.
 	slowestRetry = 25 * time.Second
+	// slowestBackupRetry does the same for a path that nothing waits for, even
+	// if it has several endpoints and they answer.
+	slowestBackupRetry = 2 * time.Minute
 	// raceDelay is an endpoint's head start over the next (RFC 8305, section 5).
 	raceDelay = 250 * time.Millisecond
 	// confirmTimeout is how long new keys may go unused by the relay before the
@@ -71,9 +74,19 @@ func (p *clientPath) dial(now, headStart time.Duration) {
 	p.lastPreferred, p.lastOther = never, never
 }
 
-// handshakeDue is when the client comes to need new keys.
+// wantsKeys says whether a path without keys should dial. It waits until the
+// relay has confirmed the association, or its hello could not name one.
+func (p *clientPath) wantsKeys() bool {
+	c := p.client
+	return p == c.active || c.active.failed || c.active.works() && (c.multipath || p.outranksActive())
+}
+
+// handshakeDue is when the path comes to need new keys.
 func (p *clientPath) handshakeDue() time.Duration {
 	key := p.keys.newest()
+	if key == nil && !p.wantsKeys() {
+		return never
+	}
 	if key == nil || key.Worn() || p.forced || p.delisted {
 		return always
 	}
@@ -92,7 +105,11 @@ func (p *clientPath) retryAfter(sent time.Duration) time.Duration {
 	if sent < p.hurryUntil && p.client.stats.Refused == nil {
 		return min(max(waited/20, retryInterval), 2*retryInterval)
 	}
-	return min(max(waited/2, idleReplyTimeout), slowestRetry)
+	slowest := slowestRetry
+	if mode, _ := p.client.modeInEffect(); mode == Failover && !p.client.active.failed && p != p.client.active && !p.outranksActive() {
+		slowest = slowestBackupRetry
+	}
+	return min(max(waited/2, idleReplyTimeout), slowest)
 }
 
 // nextInitiations is when to try the preferred endpoint, and when another.
@@ -135,6 +152,9 @@ func (p *clientPath) pollHandshake(now time.Duration, buf []byte) (int, AddrPair
 		p.since = now
 		p.dial(now, 2*p.retryAfter(now))
 	}
+	if inUse := p.client.active.addrs; !p.hasKeys() && slices.Contains(p.endpoints, inUse.Remote) {
+		p.addrs = inUse // the likeliest way to the same relay
+	}
 	first := max(0, slices.Index(p.endpoints, p.addrs.Remote))
 	switch preferred, other := p.nextInitiations(); {
 	case now >= preferred:
@@ -156,7 +176,7 @@ func (p *clientPath) initiate(now time.Duration, buf []byte, to netip.AddrPort) 
 	}
 	id := p.unusedKeyID()
 	p.client.stamp.Serial++
-	p.client.hello.association = p.client.association
+	p.client.hello.association, p.client.hello.path = p.client.association, p.id
 	initiator, datagram, err := p.client.pairing.Initiate(p.client.random, id, p.client.stamp, p.client.hello.encode())
 	if err != nil {
 		panic("session: keys that NewClient accepted have failed: " + err.Error())
@@ -168,7 +188,7 @@ func (p *clientPath) initiate(now time.Duration, buf []byte, to netip.AddrPort) 
 func (p *clientPath) unusedKeyID() secure.KeyID {
 	for {
 		id := p.client.random.keyID()
-		if p.keys.find(id) == nil && !slices.ContainsFunc(p.attempts, func(a attempt) bool { return a.id == id }) {
+		if p.client.pathWith(id) == nil {
 			return id
 		}
 	}

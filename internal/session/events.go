@@ -22,20 +22,27 @@ const (
 	EventExpired
 	// EventRefused is a relay that answered but will not serve; Err says why.
 	EventRefused
-	// EventRebind asks a client's owner for a new source port and a fresh
+	// EventRebind asks a client's owner for a new source port for the path and a fresh
 	// look-up of the relay. It repeats for as long as there is no answer.
 	EventRebind
 	// EventDesynchronized is the end of an association whose ends disagree on their byte counts.
 	EventDesynchronized
+	// EventSwitched is a new active path.
+	EventSwitched
+	// EventOtherRelay is a path found to lead to a different relay.
+	EventOtherRelay
 )
 
 func (k EventKind) String() string {
-	return [...]string{"connected", "roamed", "silent", "recovered", "expired", "refused", "rebind", "desynchronized"}[k]
+	return [...]string{"connected", "roamed", "silent", "recovered", "expired", "refused", "rebind", "desynchronized", "switched", "other relay"}[k]
 }
 
 // An Event is one change of state.
 type Event struct {
 	Kind EventKind
+	// Path is the one that it concerns, and Active says that this is the active one.
+	Path   PathID
+	Active bool
 	// Endpoint is the other end's address after the change.
 	Endpoint netip.AddrPort
 	// Err is the cause of an EventRefused, such as a *Refusal or secure.ErrPresharedKey.
@@ -47,6 +54,7 @@ const maxEvents = 16
 
 func (p *path) emit(event Event) {
 	e := p.end
+	event.Path, event.Active = p.id, p == e.lead
 	if !event.Endpoint.IsValid() {
 		event.Endpoint = p.addrs.Remote
 	}

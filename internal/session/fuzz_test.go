@@ -33,6 +33,7 @@ func FuzzDatagram(f *testing.F) {
 // FuzzSealed gives the relay what a client with a key could send.
 func FuzzSealed(f *testing.F) {
 	f.Add(true, []byte{controlPing, 1, 2, 3})
+	f.Add(true, []byte{controlPlan, 0, 0, 0, 1, 4, 1, 3, 200})
 	f.Add(true, []byte{controlPong, 0, 0, 0, 0, 0, 0, 0, 0})
 	f.Add(false, append(make([]byte, 8), numbered(thirdAddr.Addr(), 1)...))
 	f.Fuzz(func(t *testing.T, control bool, plaintext []byte) {
@@ -49,7 +50,7 @@ func FuzzSealed(f *testing.F) {
 			}
 		})
 		w.run(time.Second)
-		if got := w.relay().path.addrs.Remote; got != homeAddr {
+		if got := w.relay().paths[0].addrs.Remote; got != homeAddr {
 			t.Fatalf("the relay moved to %v", got)
 		}
 	})
@@ -58,7 +59,8 @@ func FuzzSealed(f *testing.F) {
 // FuzzHandshakePayload gives each end's parser what the other could write.
 func FuzzHandshakePayload(f *testing.F) {
 	f.Add(hello{association: 9, ciphers: 3, rekeyInterval: time.Minute, settings: congestion.Settings{Controller: "copa", Delta: 0.5}}.encode())
-	f.Add(welcome{association: 9, keyID: 5, cipher: secure.AES256GCM}.encode())
+	f.Add(hello{association: 9, ciphers: 1, rekeyInterval: time.Minute, features: featureMultipath, path: 3}.encode())
+	f.Add(welcome{features: featureMultipath, association: 9, keyID: 5, cipher: secure.AES256GCM}.encode())
 	f.Add(refuse(RefusedVersion, "no").encode())
 	a := NewAcceptor(AcceptorConfig{PrivateKey: relayKey})
 	f.Fuzz(func(t *testing.T, payload []byte) {

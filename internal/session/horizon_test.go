@@ -23,7 +23,7 @@ func TestALongOvertakenDatagramIsDropped(t *testing.T) {
 			w.call(100 * ms)
 			if rekey {
 				w.addr = awayAddr
-				w.client.NetworkChanged(w.now)
+				w.client.NetworkChanged(w.now, 0)
 			}
 			w.call(2*horizonInterval + 500*ms)
 			receiver := Session(w.client)
@@ -68,7 +68,7 @@ func TestEndsThatDisagreeStartANewAssociation(t *testing.T) {
 		// This is how the first release reads a datagram that is 140 MiB late.
 		late := make([]byte, wire.HeaderBytes)
 		wire.Header{Seq: 116 << 20}.Put(late)
-		w.must(endOf(misled).path.conn.Receive(w.now, late, nil))
+		w.must(endOf(misled).lead.conn.Receive(w.now, late, nil))
 		w.call(4 * time.Second)
 		w.requireAssociations(2, 2)
 		before := len(w.up.got) + len(w.down.got)

@@ -20,7 +20,11 @@ func (w *world) unchanged(f func()) {
 	look := func(s Session) state {
 		stats := s.Stats(w.now)
 		stats.Drops = Drops{}
-		return state{stats, endOf(s).path.keys.newest(), endOf(s).association}
+		var newest *key
+		if lead := endOf(s).lead; lead != nil {
+			newest = lead.keys.newest()
+		}
+		return state{stats, newest, endOf(s).association}
 	}
 	client, relay := look(w.client), look(w.relay().Relay)
 	f()
@@ -108,7 +112,7 @@ func TestReplayAtARestartedRelayDisplacesNothing(t *testing.T) {
 	})
 	w.run(2 * w.delay)
 	stats := w.relay().acceptor.Stats()
-	if got := w.relay().path.addrs.Remote; got != homeAddr || stats.Welcomed != handshakeBurst || stats.Limited == 0 {
+	if got := w.relay().lead.addrs.Remote; got != homeAddr || stats.Welcomed != handshakeBurst || stats.Limited == 0 {
 		t.Errorf("the relay sends to %v and counts %+v", got, stats)
 	}
 }

@@ -25,7 +25,7 @@ func TestASiblingsAnswerCostsNoKeys(t *testing.T) {
 	for name, cause := range map[string]func(*world){
 		"a rekey in a call": func(w *world) { w.call(2 * time.Second) },
 		"an idle rekey":     func(w *world) { w.run(2 * time.Second) },
-		"a new network":     func(w *world) { w.client.NetworkChanged(w.now) },
+		"a new network":     func(w *world) { w.client.NetworkChanged(w.now, 0) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := connected(t, rekeyEvery(2*time.Second))

@@ -31,13 +31,19 @@ const (
 	rebindInterval = handshakeLifetime
 	// idleRebindInterval saves the look-ups when no packet is waiting.
 	idleRebindInterval = 5 * time.Minute
+	// quietTimeout is the pause in arriving data after which a client with a
+	// second path asks whether the first still works. Traffic that only comes
+	// down would otherwise take a pingInterval to show a failure.
+	quietTimeout = 200 * time.Millisecond
+	// oneWayTimeout is how long pings may go unanswered while data still arrives: three of them.
+	oneWayTimeout = 2*pingInterval + baseReplyTimeout
 	// oversleep is a lateness that only suspend explains.
 	oversleep = 5 * time.Second
 )
 
-// liveness is a client's view of whether the relay still answers.
+// liveness is a client's view of whether the relay still answers on one path.
 type liveness struct {
-	keepalive, lastSent time.Duration
+	lastSent time.Duration
 	// waitingSince is when the client first sent something, since it last heard
 	// the relay, that the relay must answer.
 	waitingSince time.Duration
@@ -48,12 +54,18 @@ type liveness struct {
 	pingAt                    time.Duration // a ping before the keepalive
 	reboundAt                 time.Duration // the last EventRebind of this wait
 	roundTrip                 time.Duration // of the last handshake
+	quietAt                   time.Duration // a ping if no more data arrives
+
+	// A path has failed once another should take over, and is silent once that is worth reporting.
+	failed, silent bool
+	// answeringSince is the first answer since it last failed.
+	answeringSince time.Duration
 }
 
-func newLiveness(now, keepalive time.Duration) liveness {
+func newLiveness(now time.Duration) liveness {
 	return liveness{
-		keepalive: keepalive, lastSent: now, hurryUntil: now, flowingUntil: now,
-		waitingSince: never, unansweredSince: never, reboundAt: never, pingAt: never,
+		lastSent: now, hurryUntil: now, flowingUntil: now,
+		waitingSince: never, unansweredSince: never, reboundAt: never, pingAt: never, quietAt: never, answeringSince: never,
 	}
 }
 
@@ -65,7 +77,7 @@ func (l *liveness) awaitAnswer(now time.Duration) {
 }
 
 func (l *liveness) pinged(now time.Duration) {
-	l.pingAt, l.pingedAt, l.unansweredSince = never, now, min(l.unansweredSince, now)
+	l.pingAt, l.quietAt, l.pingedAt, l.unansweredSince = never, never, now, min(l.unansweredSince, now)
 	l.awaitAnswer(now)
 }
 
@@ -76,8 +88,6 @@ func (l *liveness) silentSince() time.Duration { return min(l.waitingSince, l.un
 func (l *liveness) stopWaiting() {
 	l.waitingSince, l.unansweredSince, l.reboundAt = never, never, never
 }
-
-func (l *liveness) nextPing() time.Duration { return min(l.pingAt, l.lastSent+l.keepalive) }
 
 func (l *liveness) nextRebind() time.Duration {
 	switch {
@@ -103,12 +113,29 @@ func (l *liveness) suspectAt() time.Duration {
 	}
 }
 
+// failsAt is when silence becomes cause to use another path. While nobody waits,
+// one lost keepalive is not: the handshake that follows must be lost too.
+func (l *liveness) failsAt() time.Duration {
+	since := l.silentSince()
+	switch {
+	case since == never:
+		return never
+	case since >= l.hurryUntil:
+		return since + silentAfter
+	default:
+		return min(l.suspectAt(), since+oneWayTimeout)
+	}
+}
+
 // heardRelay notes an authentic datagram; answer says that it is a pong or a response.
 func (p *clientPath) heardRelay(now time.Duration, answer bool) {
 	p.waitingSince, p.forced = never, false
 	if !answer {
 		p.hurry(now)
 		p.flowingUntil = now + pingInterval
+		if c := p.client; p == c.active && len(c.present) > 1 {
+			p.quietAt = now + quietTimeout
+		}
 		if p.unansweredSince != never {
 			p.pingAt = min(p.pingAt, p.pingedAt+pingInterval)
 			return
@@ -118,28 +145,31 @@ func (p *clientPath) heardRelay(now time.Duration, answer bool) {
 		p.pingAt = min(p.pingAt, now+pingInterval)
 	}
 	p.stopWaiting()
-	if p.client.stats.State == Silent {
-		p.client.stats.State = Connected
-		p.emit(Event{Kind: EventRecovered})
+	p.failed, p.silent, p.answeringSince = false, false, min(p.answeringSince, now)
+	if p.outranksActive() {
+		p.hurry(now)
+		p.pingAt = min(p.pingAt, now+trialPingInterval)
 	}
 }
 
 func (p *clientPath) watchSilence(now time.Duration) {
-	if now > p.lastSent+max(p.keepalive, slowestRetry)+oversleep {
-		// The time asleep was not the relay's silence, but the NAT has
-		// forgotten us, and the link that we knew may be miles away.
+	if !p.hasKeys() && !p.wantsKeys() {
 		p.stopWaiting()
-		p.lastSent = now
-		p.networkChanged(now)
 	}
 	if now < p.silenceDeadline() {
 		return
 	}
-	if p.client.stats.State == Connected {
-		p.client.stats.State = Silent
-		p.emit(Event{Kind: EventSilent})
+	if !p.failed {
+		p.failed, p.answeringSince = true, never
+		if p == p.client.active {
+			p.client.dialBackups(now)
+		}
 	}
-	if now >= p.nextRebind() {
+	p.silent = p.silent || now >= p.silentSince()+silentAfter
+}
+
+func (p *clientPath) askForRebind(now time.Duration) {
+	if p.silent && p.silentSince() != never && now >= p.nextRebind() {
 		p.reboundAt = now
 		p.emit(Event{Kind: EventRebind})
 	}
@@ -149,7 +179,9 @@ func (p *clientPath) silenceDeadline() time.Duration {
 	switch {
 	case p.silentSince() == never:
 		return never
-	case p.client.stats.State == Connected:
+	case !p.failed:
+		return p.failsAt()
+	case !p.silent:
 		return p.silentSince() + silentAfter
 	default:
 		return p.nextRebind()

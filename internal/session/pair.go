@@ -19,6 +19,12 @@ type PairConfig struct {
 	Settings congestion.Settings
 	// RekeyInterval is DefaultRekeyInterval if zero.
 	RekeyInterval time.Duration
+	// Links is the number of paths, from 1 if zero to MaxPaths, the most preferred
+	// first. All but the first join by a handshake that the caller carries.
+	Links     int
+	Multipath Mode
+	// NoRepair makes the relay decline repair and multipath, as the first release does.
+	NoRepair bool
 	// ClientAhead is how much later the client's clock reads than the relay's.
 	ClientAhead time.Duration
 }
@@ -46,6 +52,9 @@ func NewPair(c PairConfig, now time.Duration) (*Pair, error) {
 		ClientAddr: netip.MustParseAddrPort("198.51.100.2:40000"),
 		RelayAddr:  netip.MustParseAddrPort("192.0.2.1:51900"),
 	}
+	if c.NoRepair {
+		p.Acceptor.features = 0
+	}
 	var err error
 	p.Relay, err = p.Acceptor.AddPeer(PeerConfig{
 		PublicKey: secure.NewIdentity(clientKey).Public(),
@@ -58,6 +67,7 @@ func NewPair(c PairConfig, now time.Duration) (*Pair, error) {
 		PrivateKey:    clientKey,
 		RelayKey:      secure.NewIdentity(relayKey).Public(),
 		Endpoints:     []netip.AddrPort{p.RelayAddr},
+		Multipath:     c.Multipath,
 		Settings:      c.Settings,
 		RekeyInterval: c.RekeyInterval,
 		Lab:           true,
@@ -66,7 +76,15 @@ func NewPair(c PairConfig, now time.Duration) (*Pair, error) {
 	if err != nil {
 		return nil, err
 	}
-	return p, p.connect(now, now+c.ClientAhead)
+	if err := p.connect(now, now+c.ClientAhead); err != nil {
+		return nil, err
+	}
+	paths := make([]PathConfig, min(max(c.Links, 1), MaxPaths))
+	for i := range paths {
+		paths[i] = PathConfig{ID: PathID(i), Endpoints: []netip.AddrPort{p.RelayAddr}}
+	}
+	p.Client.SetPaths(now+c.ClientAhead, paths...)
+	return p, nil
 }
 
 // connect carries the handshake and one ping each way. It leaves the transports
@@ -89,7 +107,12 @@ func (p *Pair) connect(now, clientNow time.Duration) error {
 // ToRelay hands the relay a datagram from the client. If that is an initiation,
 // it returns the response, which the caller must carry to the client.
 func (p *Pair) ToRelay(now time.Duration, datagram []byte, deliver func(packet []byte)) (response []byte) {
-	from := AddrPair{Remote: p.ClientAddr}
+	return p.ToRelayOn(0, now, datagram, deliver)
+}
+
+// ToRelayOn is ToRelay for any path. A response goes back on the same one.
+func (p *Pair) ToRelayOn(path PathID, now time.Duration, datagram []byte, deliver func(packet []byte)) (response []byte) {
+	from := AddrPair{Remote: netip.AddrPortFrom(p.ClientAddr.Addr(), p.ClientAddr.Port()+uint16(path))}
 	if _, ok := p.Acceptor.Route(datagram); ok {
 		p.Relay.Receive(now, datagram, from, deliver)
 	} else if initiation := p.Acceptor.Screen(now, datagram, from); initiation != nil {

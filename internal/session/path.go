@@ -4,18 +4,64 @@ import (
 	"time"
 
 	"sprouttunnel/internal/secure"
+	"sprouttunnel/internal/transport"
 )
 
+// MaxPaths bounds a session's paths.
+const MaxPaths = 4
+
+// A PathID names a path at both ends. It is below MaxPaths.
+type PathID uint8
+
 // A path is one way between the two ends, with its own addresses, keys and
-// share of the transport.
+// share of the transport. Once opened, that share lasts as long as the
+// association, whatever links come and go, so the ends' byte counts always match.
 type path struct {
 	end      *end
+	id       PathID
 	addrs    AddrPair
 	keys     keyring
 	horizon  horizon
-	conn     Conn // nil without a transport
-	overhead int  // what conn counts around each plaintext
+	conn     Conn            // nil until the path joins a transport
+	share    *transport.Path // conn, on LaneTunnel
+	overhead int             // what conn counts around each plaintext
 	pong     pong
+
+	name                     string
+	sentBytes, receivedBytes uint64
+}
+
+func (p *path) state() PathState { return p.end.plan.states[p.id] }
+
+func (p *path) hasKeys() bool { return p.keys.newest() != nil }
+
+// open joins the path to the transport.
+func (p *path) open(now time.Duration) {
+	e := p.end
+	p.overhead = p.addrs.overhead()
+	if e.tunnel == nil {
+		p.conn = e.service.Open(now, e.lane, p.overhead)
+		return
+	}
+	p.share = e.tunnel.AddPath(now, p.overhead)
+	p.share.SetUse(p.state().use())
+	p.conn = p.share
+}
+
+// sent counts a datagram of n bytes in the session's total and the path's.
+func (p *path) sent(total *Stats, n int, to AddrPair) (int, Destination) {
+	bytes := uint64(n + to.headerBytes())
+	total.SentBytes += bytes
+	p.sentBytes += bytes
+	return n, Destination{to, p.id}
+}
+
+// received does the same for an authentic datagram.
+func (p *path) received(total *Stats, now time.Duration, n int, from AddrPair) {
+	bytes := uint64(n + from.headerBytes())
+	total.ReceivedBytes += bytes
+	p.receivedBytes += bytes
+	total.LastHeard = now
 }
 
 // pollSealed sends what both roles send: answers to pings, then data.
@@ -58,10 +104,10 @@ func (p *path) receiveData(now time.Duration, plaintext []byte, deliver func([]b
 		return true
 	}
 	err := p.conn.Receive(now, plaintext, deliver)
-	switch tunnel := p.tunnelPath(); {
-	case tunnel == nil && err != nil: // a tunnel's transport counts its own
+	switch {
+	case p.share == nil && err != nil: // a tunnel's transport counts its own
 		drops.Malformed++
-	case tunnel != nil && tunnel.Desynchronized():
+	case p.share != nil && p.share.Desynchronized():
 		p.emit(Event{Kind: EventDesynchronized})
 		return false
 	}

@@ -30,10 +30,16 @@ const (
 	tagCipher
 	tagRefusal
 	tagReason
+	tagFeatures
+	tagPath
 
 	tagCritical byte = 0x80
 	tagLane          = tagCritical
 )
+
+// featureMultipath is repair and several paths. A hello offers features, a bit
+// each, and the welcome echoes those that the association has.
+const featureMultipath uint64 = 1
 
 var errPayload = errors.New("the handshake's payload is malformed")
 
@@ -78,6 +84,8 @@ type hello struct {
 	ciphers       uint64 // a bit for each secure.Cipher on offer
 	rekeyInterval time.Duration
 	settings      congestion.Settings
+	features      uint64
+	path          PathID
 }
 
 // fastCiphers returns a bit for each cipher that suits this processor.
@@ -98,7 +106,9 @@ func (h hello) encode() []byte {
 	b = appendNumber(b, tagConfidence, math.Float64bits(h.settings.Confidence))
 	b = appendNumber(b, tagDelayBudget, uint64(h.settings.DelayBudget.Microseconds()))
 	b = appendNumber(b, tagDelta, math.Float64bits(h.settings.Delta))
-	return appendNumber(b, tagWindow, uint64(h.settings.Window))
+	b = appendNumber(b, tagWindow, uint64(h.settings.Window))
+	b = appendNumber(b, tagFeatures, h.features)
+	return appendNumber(b, tagPath, uint64(h.path))
 }
 
 func parseHello(payload []byte) (hello, *Refusal) {
@@ -114,6 +124,8 @@ func parseHello(payload []byte) (hello, *Refusal) {
 		association:   f.number(tagAssociation),
 		ciphers:       f.number(tagCiphers),
 		rekeyInterval: time.Duration(f.count(tagRekeyInterval)) * time.Millisecond,
+		features:      f.number(tagFeatures),
+		path:          PathID(min(f.number(tagPath), MaxPaths)),
 		settings: congestion.Settings{
 			Controller:  f.text(tagController),
 			Profile:     f.text(tagProfile),
@@ -148,12 +160,14 @@ type welcome struct {
 	association uint64 // the hello's if the relay still has it, else a new one
 	keyID       secure.KeyID
 	cipher      secure.Cipher
+	features    uint64
 }
 
 func (w welcome) encode() []byte {
 	b := appendNumber([]byte{Version}, tagAssociation, w.association)
 	b = appendNumber(b, tagKeyID, uint64(w.keyID))
-	return appendText(b, tagCipher, string([]byte{byte(w.cipher)})) // the same size for either
+	b = appendText(b, tagCipher, string([]byte{byte(w.cipher)})) // the same size for either
+	return appendNumber(b, tagFeatures, w.features)
 }
 
 // encode never makes a response three times the size of the least initiation.
@@ -171,12 +185,12 @@ func parseWelcome(payload []byte, ciphers uint64) (welcome, error) {
 	if code := f.number(tagRefusal); code != 0 {
 		return welcome{}, &Refusal{Code: RefusalCode(min(code, math.MaxUint8)), Reason: printable(f.text(tagReason))}
 	}
-	association, id, cipher := f.number(tagAssociation), f.number(tagKeyID), f.number(tagCipher)
+	association, id, cipher, features := f.number(tagAssociation), f.number(tagKeyID), f.number(tagCipher), f.number(tagFeatures)
 	if err := f.finish(); err != nil {
 		return welcome{}, err
 	}
 	if payload[0] != Version || association == 0 || id > uint64(secure.MaxKeyID) || ciphers>>cipher&1 == 0 {
 		return welcome{}, errPayload
 	}
-	return welcome{association: association, keyID: secure.KeyID(id), cipher: secure.Cipher(cipher)}, nil
+	return welcome{association: association, keyID: secure.KeyID(id), cipher: secure.Cipher(cipher), features: features}, nil
 }

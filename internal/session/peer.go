@@ -56,6 +56,11 @@ type offer struct {
 
 func (o *offer) continues() bool { return o.association == o.hello.association }
 
+// beside reports that two offers can both be confirmed, in either order.
+func (o *offer) beside(q *offer) bool {
+	return o.hello.lane != q.hello.lane || o.hello.path != q.hello.path && o.continues() && q.continues()
+}
+
 // A peer is where the Acceptor and one client's Session meet. The Session takes
 // its lock only for a key id that it does not know, and when its keys change.
 type peer struct {
@@ -170,7 +175,7 @@ func (p *peer) findOffer(now time.Duration, id secure.KeyID) *offer {
 	return o
 }
 
-// take closes a confirmed offer, and its lane's earlier ones: a datagram held back
+// take closes a confirmed offer, and the earlier ones that it replaces: a datagram held back
 // from an earlier handshake must not bring its keys back over later ones. It
 // fails if the offer has expired since it was found.
 func (p *peer) take(o *offer) bool {
@@ -181,7 +186,7 @@ func (p *peer) take(o *offer) bool {
 		return false
 	}
 	p.offers, p.inUse[lane] = slices.Delete(p.offers, i, i+1), append(p.inUse[lane], o.id)
-	p.dropOffers(func(q *offer) bool { return q.hello.lane == lane && q.serial < o.serial })
+	p.dropOffers(func(q *offer) bool { return q.serial < o.serial && !o.beside(q) })
 	p.history.Confirm(o.stamp)
 	return true
 }
@@ -195,13 +200,13 @@ func (p *peer) connected(o *offer) {
 }
 
 // publish tells the Acceptor what the session now has.
-func (p *peer) publish(now time.Duration, lane Lane, association uint64, ring *keyring) {
+func (p *peer) publish(now time.Duration, lane Lane, association uint64, paths []*path) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.dropExpired(now)
 	p.association[lane] = association
 	p.inUse[lane] = slices.DeleteFunc(p.inUse[lane], func(id secure.KeyID) bool {
-		if ring.find(id) != nil {
+		if slices.ContainsFunc(paths, func(q *path) bool { return q.keys.find(id) != nil }) {
 			return false
 		}
 		p.ids.release(id)

@@ -11,16 +11,16 @@ import (
 // has answered a copy of the initiation. The client pings under the old keys
 // and the new, and keeps whichever the relay uses first.
 type probation struct {
-	key         *key // nil unless there is one
-	association uint64
-	pingDue     bool
+	key     *key // nil unless there is one
+	welcome welcome
+	pingDue bool
 	// until is when the ping counts as lost, and a later offer may take its place.
 	until time.Duration
 }
 
-func (p *clientPath) startProbation(now time.Duration, association uint64, k *key) {
+func (p *clientPath) startProbation(now time.Duration, w welcome, k *key) {
 	if p.probation.key == nil || now >= p.probation.until {
-		p.probation = probation{key: k, association: association, pingDue: true, until: now + 2*p.roundTrip}
+		p.probation = probation{key: k, welcome: w, pingDue: true, until: now + 2*p.roundTrip}
 		p.pingAt = now
 	}
 }
@@ -45,6 +45,6 @@ func (p *clientPath) endProbation(now time.Duration, heard *key) {
 	trial := p.probation
 	p.probation = probation{}
 	if heard == trial.key {
-		p.establish(now, p.addrs, trial.association, trial.key)
+		p.establish(now, p.addrs, trial.welcome, trial.key)
 	}
 }

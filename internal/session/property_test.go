@@ -24,12 +24,17 @@ func (l nonceLedger) note(w *world, f *flight) {
 	if f.kind() != secure.TypeData && f.kind() != secure.TypeControl {
 		return
 	}
-	sender := Session(w.client)
+	sender := endOf(w.client)
 	if !f.up {
-		sender = w.relay().Relay
+		sender = endOf(w.relay().Relay)
 	}
-	use := nonceUse{endOf(sender).path.keys.newest().Keys, [4]byte(f.bytes[4:])}
-	if c := w.client.active; f.up && c.probation.key != nil && !c.probation.pingDue && !l[nonceUse{key: c.probation.key.Keys}] {
+	use := nonceUse{counter: [4]byte(f.bytes[4:])}
+	for _, p := range sender.paths {
+		if p.id == f.path && p.hasKeys() {
+			use.key = p.keys.newest().Keys
+		}
+	}
+	if c := w.client.slots[f.path]; f.up && c.probation.key != nil && !c.probation.pingDue && !l[nonceUse{key: c.probation.key.Keys}] {
 		use.key = c.probation.key.Keys // its one ping has just left
 	}
 	if l[use] {
@@ -63,7 +68,8 @@ func TestAnyHistoryEndsInAWorkingTunnel(t *testing.T) {
 		ledger := nonceLedger{}
 		span := func() time.Duration { return time.Duration(rapid.IntRange(1, 1500).Draw(t, "ms")) * ms }
 		wear := func(s Session) {
-			if k := endOf(s).path.keys.newest(); k != nil {
+			if lead := endOf(s).lead; lead != nil && lead.hasKeys() {
+				k := lead.keys.newest()
 				k.SkipTo(rapid.SampledFrom([]uint32{secure.RekeyAfterMessages - 3, secure.RejectAfterMessages - 3}).Draw(t, "counter"))
 			}
 		}
@@ -80,7 +86,7 @@ func TestAnyHistoryEndsInAWorkingTunnel(t *testing.T) {
 			"rebind":         func(*rapid.T) { w.addr = netip.AddrPortFrom(w.addr.Addr(), w.addr.Port()+1) },
 			"roam": func(*rapid.T) {
 				w.addr = netip.AddrPortFrom(w.addr.Addr().Next(), w.addr.Port())
-				w.client.NetworkChanged(w.now)
+				w.client.NetworkChanged(w.now, 0)
 			},
 		})
 

@@ -27,12 +27,12 @@ func TestPacketsWaitForTheHandshake(t *testing.T) {
 func TestRekeyLosesNothing(t *testing.T) {
 	for _, delay := range []time.Duration{5 * ms, 20 * ms, 150 * ms} {
 		w := connected(t, rekeyEvery(MinRekeyInterval), oneWay(delay))
-		conn := w.relay().path.conn
+		conn := w.relay().lead.conn
 		w.call(6 * time.Second)
 		w.requireAllDelivered()
 		w.requireEvents()
-		if n := w.relay().stats.Handshakes; n < 8 || w.relay().path.conn != conn {
-			t.Errorf("delay %v: %d handshakes; same transport: %v", delay, n, w.relay().path.conn == conn)
+		if n := w.relay().stats.Handshakes; n < 8 || w.relay().lead.conn != conn {
+			t.Errorf("delay %v: %d handshakes; same transport: %v", delay, n, w.relay().lead.conn == conn)
 		}
 	}
 }
@@ -46,7 +46,7 @@ func TestWornKeysAreReplaced(t *testing.T) {
 				s = w.relay().Relay
 			}
 			w.run(500 * ms)
-			endOf(s).path.keys.newest().SkipTo(counter)
+			endOf(s).lead.keys.newest().SkipTo(counter)
 			w.call(time.Second)
 			w.requireAllDelivered()
 			w.requireAssociations(1, 1)
@@ -149,7 +149,7 @@ func TestSilenceAsksForANewPort(t *testing.T) {
 	w.call(rebindAfter + 200*ms)
 	w.requireEvents(EventSilent, EventRebind)
 	w.addr = netip.AddrPortFrom(homeAddr.Addr(), 40001)
-	w.client.Probe(w.now)
+	w.client.Probe(w.now, 0)
 	w.call(time.Second)
 	w.requireEvents(EventSilent, EventRebind, EventRecovered)
 	w.requireStall(rebindAfter + 700*ms)
@@ -238,7 +238,7 @@ func TestRelayForgetsAnAbsentClient(t *testing.T) {
 	w := connected(t)
 	w.network = loseAll
 	w.run(DefaultRekeyInterval + rekeyGrace)
-	if r := w.relay(); r.stats.State != Disconnected || r.path.conn != nil || r.Deadline() != never {
+	if r := w.relay(); r.stats.State != Disconnected || r.lead.conn != nil || r.Deadline() != never {
 		t.Errorf("the relay is %v with deadline %v", r.stats.State, r.Deadline())
 	}
 }
@@ -246,7 +246,7 @@ func TestRelayForgetsAnAbsentClient(t *testing.T) {
 func TestEndpointsMayComeLate(t *testing.T) {
 	w := newWorld(t, func(w *world) { w.config.Endpoints = nil })
 	w.run(time.Hour)
-	w.client.SetEndpoints(w.now, []netip.AddrPort{relayAddr})
+	w.client.SetPaths(w.now, PathConfig{Endpoints: []netip.AddrPort{relayAddr}})
 	w.run(3 * w.delay)
 	w.requireAssociations(1, 1)
 }
@@ -274,7 +274,7 @@ func TestOutageDoesNotChangeRelay(t *testing.T) {
 		w.startRelay(otherRelay)
 		w.network = loseAll
 		w.run(200 * ms)
-		w.client.Probe(w.now)
+		w.client.Probe(w.now, 0)
 		w.run(outage)
 		w.network = nil
 		w.run(3 * time.Second)
@@ -285,7 +285,7 @@ func TestOutageDoesNotChangeRelay(t *testing.T) {
 func TestAnotherAddressOfTheSameRelayKeepsTheAssociation(t *testing.T) {
 	w := connected(t)
 	w.relays[otherRelay] = w.relay()
-	w.client.SetEndpoints(w.now, []netip.AddrPort{otherRelay})
+	w.client.SetPaths(w.now, PathConfig{Endpoints: []netip.AddrPort{otherRelay}})
 	w.run(time.Second)
 	w.requireEvents(EventRoamed)
 	w.requireAssociations(1, 1)

@@ -39,7 +39,7 @@ type heldPacket struct {
 
 func newRelay(a *Acceptor, p *peer, sources []netip.Prefix) *Relay {
 	r := &Relay{acceptor: a, sources: slices.Clone(sources)}
-	r.init(end{random: a.random}, p)
+	r.random, r.peer = a.random, p
 	r.lanes = []*relayLane{&r.relayLane}
 	r.filter = func(packet []byte) {
 		if r.allows(packet) {
@@ -100,15 +100,16 @@ func (r *Relay) releaseHeld(now time.Duration) {
 }
 
 // Poll implements Session.
-func (r *Relay) Poll(now time.Duration, buf []byte) (int, AddrPair) {
+func (r *Relay) Poll(now time.Duration, buf []byte) (int, Destination) {
 	r.expireLanes(now)
 	for _, l := range r.lanes {
-		if n, to := l.only.poll(now, buf[:MaxDatagram]); n > 0 {
-			r.stats.SentBytes += uint64(n + to.headerBytes())
-			return n, to
+		for _, p := range l.relayPaths {
+			if n, to := p.poll(now, buf[:MaxDatagram]); n > 0 {
+				return p.sent(&r.stats, n, to)
+			}
 		}
 	}
-	return 0, AddrPair{}
+	return 0, Destination{}
 }
 
 // Receive implements Session.
@@ -145,16 +146,17 @@ func (r *Relay) Receive(arrived time.Duration, datagram []byte, from AddrPair, d
 	} else if !p.receiveData(arrived, plaintext, r.filter, &r.stats.Drops) {
 		p.lane.endAssociation(arrived)
 	}
-	r.stats.ReceivedBytes += uint64(len(datagram) + from.headerBytes())
-	r.stats.LastHeard = arrived
+	p.received(&r.stats, arrived, len(datagram), from)
 	return true
 }
 
 // findKey returns the key with that id, if any, and the path or the offer that has it.
 func (r *Relay) findKey(now time.Duration, id secure.KeyID) (*relayPath, *key, *offer) {
 	for _, l := range r.lanes {
-		if key := l.only.keys.find(id); key != nil {
-			return l.only, key, nil
+		for _, p := range l.relayPaths {
+			if key := p.keys.find(id); key != nil {
+				return p, key, nil
+			}
 		}
 	}
 	if o := r.peer.findOffer(now, id); o != nil {
@@ -183,8 +185,7 @@ func (r *Relay) laneFor(lane Lane) *relayLane {
 	if r.service == nil {
 		r.service = r.acceptor.newService()
 	}
-	l := new(relayLane)
-	l.init(end{random: r.random, lane: lane, service: r.service}, r.peer)
+	l := &relayLane{end: end{random: r.random, lane: lane, service: r.service}, peer: r.peer}
 	r.lanes = append(r.lanes, l)
 	return l
 }
@@ -199,7 +200,9 @@ func (r *Relay) expireLanes(now time.Duration) {
 func (r *Relay) Deadline() time.Duration {
 	deadline := never
 	for _, l := range r.lanes {
-		deadline = min(deadline, l.only.sealedDeadline())
+		for _, p := range l.paths {
+			deadline = min(deadline, p.sealedDeadline())
+		}
 	}
 	return deadline
 }
@@ -207,6 +210,11 @@ func (r *Relay) Deadline() time.Duration {
 // Stats implements Session.
 func (r *Relay) Stats(now time.Duration) Stats {
 	stats := r.snapshot(now)
+	for _, p := range r.paths {
+		if !p.hasKeys() {
+			stats.Paths[p.id].State = PathAbsent
+		}
+	}
 	stats.Refused = r.peer.recentConflict(now)
 	return stats
 }

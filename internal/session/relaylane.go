@@ -10,13 +10,20 @@ import (
 type relayLane struct {
 	end
 	peer *peer
-	only *relayPath
+	// relayPaths are the end's paths, with what only a relay knows of them.
+	relayPaths []*relayPath
 }
 
-func (l *relayLane) init(e end, p *peer) {
-	l.end, l.peer = e, p
-	l.only = &relayPath{path: path{end: &l.end}, lane: l}
-	l.path = &l.only.path
+// pathFor makes a path when first asked.
+func (l *relayLane) pathFor(id PathID) *relayPath {
+	for _, p := range l.relayPaths {
+		if p.id == id {
+			return p
+		}
+	}
+	p := &relayPath{path: path{end: &l.end, id: id}, lane: l}
+	l.relayPaths, l.paths = append(l.relayPaths, p), append(l.paths, &p.path)
+	return p
 }
 
 // confirm takes an offer's keys into use, now that a datagram has opened under
@@ -27,35 +34,43 @@ func (l *relayLane) confirm(now time.Duration, o *offer, from AddrPair, budget *
 		return nil
 	}
 	defer l.publish(now)
-	p := l.only
+	p := l.pathFor(o.hello.path)
 	switch {
 	case !o.continues():
-		old := p.addrs
-		p.addrs = o.from
-		if l.openTransport(now, o.hello.settings, budget) != nil {
-			p.addrs = old
+		p.addrs, p.candidate = o.from, candidate{}
+		if l.openTransport(now, &p.path, o.hello.settings, budget) != nil {
 			return nil
 		}
-		p.candidate = candidate{}
-		l.associated(o.association, &p.path)
-	case o.association != l.association:
-		// It ended after the response. The client's next handshake will say so.
+		l.associated(o.association, o.hello.features, &p.path)
+	case o.association != l.association, p.conn == nil && !l.multipath:
+		// It ended after the response, or has no room for this path. The client's
+		// next handshake will say so.
 		return nil
-	case from == o.from:
-		p.moveTo(now, from)
+	case p.conn == nil:
+		p.addrs, p.candidate = o.from, candidate{}
+		p.open(now)
+		l.adopt(l.plan) // which may have arrived first
+	case from == o.from || !p.hasKeys():
+		p.moveTo(now, o.from)
 	}
 	p.install(now, o.key)
 	return p
 }
 
+// follow adopts the client's plan, unless a later one has overtaken it.
+func (l *relayLane) follow(next plan) {
+	if lead := l.lead; l.multipath && next.serial > l.plan.serial {
+		if l.adopt(next); l.lead != lead {
+			l.lead.emit(Event{Kind: EventSwitched})
+		}
+	}
+}
+
 // expireKeys drops keys that are too old, and the association with the last.
 func (l *relayLane) expireKeys(now time.Duration) {
-	switch p := l.only; {
-	case !p.keys.expire(now):
-	case p.keys.newest() == nil:
-		p.emit(Event{Kind: EventExpired})
+	if dropped, last := l.dropExpiredKeys(now); last {
 		l.endAssociation(now)
-	default:
+	} else if dropped {
 		l.publish(now)
 	}
 }
@@ -68,5 +83,5 @@ func (l *relayLane) endAssociation(now time.Duration) {
 }
 
 func (l *relayLane) publish(now time.Duration) {
-	l.peer.publish(now, l.lane, l.association, &l.only.keys)
+	l.peer.publish(now, l.lane, l.association, l.paths)
 }

@@ -37,6 +37,13 @@ func (p *relayPath) receiveControl(now time.Duration, plaintext []byte, from Add
 		p.end.stats.Drops.Malformed++
 	case kind == controlPing:
 		p.pong.answer(token)
+	case kind == controlPlan:
+		if next, ok := parsePlan(token); ok {
+			p.lane.follow(next)
+			p.pong.answer(token)
+		} else {
+			p.end.stats.Drops.Malformed++
+		}
 	case kind == controlPong:
 		p.provePath(now, from, token)
 	}

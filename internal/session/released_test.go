@@ -54,6 +54,7 @@ func releasedEnds(t *testing.T, cipher secure.Cipher) *world {
 	w.relays[relayAddr] = &host{Relay: s, acceptor: a}
 	offer := uint64(1<<secure.ChaCha20Poly1305 | 1<<cipher)
 	w.client.hello.ciphers, a.ciphers = offer, offer
+	w.client.hello.features = 0 // the release offered none
 	return w
 }
 
@@ -122,7 +123,7 @@ func TestSpeaksToTheFirstRelease(t *testing.T) {
 					t.Errorf("the %s dropped %+v and %+v", name, stats.Drops, stats.Transport.Drops)
 				}
 			}
-			if got := w.relay().path.addrs.Remote; got != awayAddr {
+			if got := w.relay().lead.addrs.Remote; got != awayAddr {
 				t.Errorf("the relay sends to %v, want %v", got, awayAddr)
 			}
 		})
@@ -140,6 +141,7 @@ func TestPayloadsKeepTheirFormat(t *testing.T) {
 		"010c0101" + "0d026e6f":            refuse(RefusedVersion, "no").encode(),
 		"010c0102":                         refuse(RefusedSettings, "").encode(),
 		"010c0103":                         refuse(RefusedFeature, "").encode(),
+		"010e0101" + "0f0103":              hello{features: featureMultipath, path: 3}.encode(),
 		"01800102":                         hello{lane: LaneFeedback}.encode(),
 	} {
 		if hex.EncodeToString(got) != want {

@@ -22,15 +22,15 @@ func (c *resetCounter) Reset(now time.Duration, overhead int) {
 func TestRoaming(t *testing.T) {
 	for to, resets := range map[netip.AddrPort]int{awayAddr: 1, netip.AddrPortFrom(homeAddr.Addr(), 9): 0} {
 		w := connected(t)
-		counter := &resetCounter{Conn: w.relay().path.conn}
-		w.relay().path.conn, w.addr = counter, to
+		counter := &resetCounter{Conn: w.relay().lead.conn}
+		w.relay().lead.conn, w.addr = counter, to
 		if resets > 0 {
-			w.client.NetworkChanged(w.now)
+			w.client.NetworkChanged(w.now, 0)
 		}
 		w.call(time.Second)
 		w.requireStall(150 * ms)
 		w.requireAssociations(1, 1)
-		if got := w.relay().path.addrs.Remote; got != to || counter.resets != resets {
+		if got := w.relay().lead.addrs.Remote; got != to || counter.resets != resets {
 			t.Errorf("to %v: the relay sends to %v after %d resets", to, got, counter.resets)
 		}
 	}
@@ -55,14 +55,14 @@ func TestRepliesComeFromTheAddressTheClientUsed(t *testing.T) {
 	w := connected(t)
 	w.run(2 * time.Second)
 	moved := AddrPair{Remote: netip.AddrPortFrom(netip.AddrFrom16(homeAddr.Addr().As16()), homeAddr.Port()), Local: netip.MustParseAddr("192.0.2.2")}
-	w.client.Probe(w.now)
+	w.client.Probe(w.now, 0)
 	for range 2 { // a ping and a challenge, then the challenge's answer
 		n, _ := w.client.Poll(w.now, w.buf)
 		w.relay().Receive(w.now, w.buf[:n], moved, nil)
 		n, _ = w.relay().Poll(w.now, w.buf)
 		w.client.Receive(w.now, w.buf[:n], AddrPair{Remote: relayAddr}, nil)
 	}
-	if got, want := w.relay().path.addrs, (AddrPair{Remote: homeAddr, Local: moved.Local}); got != want {
+	if got, want := w.relay().lead.addrs, (AddrPair{Remote: homeAddr, Local: moved.Local}); got != want {
 		t.Errorf("the relay's path is %v, want %v", got, want)
 	}
 }
@@ -104,10 +104,10 @@ func TestForwarderHoldsThePathOnlyWhileItWinsTheRace(t *testing.T) {
 		return true
 	}
 	w.call(time.Second)
-	during := w.relay().path.addrs.Remote
+	during := w.relay().lead.addrs.Remote
 	w.network = nil
 	w.call(200 * ms)
-	if after := w.relay().path.addrs.Remote; during != thirdAddr || after != homeAddr {
+	if after := w.relay().lead.addrs.Remote; during != thirdAddr || after != homeAddr {
 		t.Errorf("the relay sends to %v, and then to %v", during, after)
 	}
 }
@@ -141,7 +141,7 @@ func TestHeldBackAnswerDoesNotMoveTheRelay(t *testing.T) {
 	w.addr = homeAddr
 	w.call(100 * ms)
 	w.arrive(held)
-	if got := w.relay().path.addrs.Remote; got != homeAddr {
+	if got := w.relay().lead.addrs.Remote; got != homeAddr {
 		t.Errorf("the relay sends to %v", got)
 	}
 }
@@ -152,7 +152,7 @@ func TestWrongTokenProvesNothing(t *testing.T) {
 		n := sealControl(w.client.active.keys.sending(), w.buf, controlPong, make([]byte, tokenSize))
 		w.arrive(flight{up: true, from: thirdAddr, to: relayAddr, bytes: w.buf[:n]})
 	}
-	if got := w.relay().path.addrs.Remote; got != homeAddr {
+	if got := w.relay().lead.addrs.Remote; got != homeAddr {
 		t.Errorf("the relay sends to %v", got)
 	}
 }

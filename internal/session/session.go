@@ -1,6 +1,6 @@
-// Package session is one end of one client-relay association: it keeps keys
-// fresh, follows the client from address to address, notices silence, and
-// seals what a transport.Conn wants sent.
+// Package session is one end of one client-relay association: on each of up
+// to MaxPaths paths it keeps keys fresh, follows the client from address to
+// address, notices silence, and seals what the transport wants sent.
 //
 // A datagram that is forged or replayed changes nothing but a drop counter.
 // The package has no goroutines, sockets or clock reads. One goroutine owns a
@@ -42,7 +42,7 @@ type Session interface {
 	// Poll seals one datagram in place at the start of buf, which must hold
 	// MaxDatagram bytes, and returns its length and where it goes. The length is
 	// zero when nothing may be sent now.
-	Poll(now time.Duration, buf []byte) (int, AddrPair)
+	Poll(now time.Duration, buf []byte) (int, Destination)
 	// Receive opens a datagram in place and passes each IP packet in it to deliver.
 	// A packet is valid until the datagram's memory is reused. Receive reports
 	// whether the datagram was authentic and new.

@@ -48,6 +48,22 @@ type Stats struct {
 	// the two handshake messages, which its Acceptor handles.
 	SentBytes, ReceivedBytes uint64
 	Drops                    Drops
+	// Transport is the active path's, but with the rates and counts of all.
+	Transport transport.Stats
+	// Mode names the one that a client has in effect, and Fallback says why its
+	// paths cannot be used together, if they cannot.
+	Mode, Fallback string
+	// Paths are indexed by PathID.
+	Paths [MaxPaths]PathStats
+}
+
+// PathStats is a snapshot of one path.
+type PathStats struct {
+	// Name is the client's own, from PathConfig.
+	Name                     string
+	State                    PathState
+	Endpoint                 netip.AddrPort
+	SentBytes, ReceivedBytes uint64
 	Transport                transport.Stats
 }
 
@@ -94,10 +110,41 @@ func sumDrops(a, b transport.Drops) transport.Drops {
 
 func (e *end) snapshot(now time.Duration) Stats {
 	stats := e.stats
-	stats.Endpoint = e.path.addrs.Remote
-	if e.tunnel != nil {
-		stats.Transport = e.path.tunnelPath().Stats(now)
-		stats.Transport.Drops = sumDrops(stats.Transport.Drops, e.stats.Transport.Drops)
+	var base *path
+	for _, p := range e.paths {
+		s := &stats.Paths[p.id]
+		*s = PathStats{Name: p.name, State: p.state(), Endpoint: p.addrs.Remote, SentBytes: p.sentBytes, ReceivedBytes: p.receivedBytes}
+		if p.share == nil {
+			continue
+		}
+		if s.Transport = p.share.Stats(now); base == nil || p == e.lead {
+			base = p
+		}
+	}
+	if e.lead != nil {
+		stats.Endpoint = e.lead.addrs.Remote
+	}
+	if base == nil {
+		return stats
+	}
+	total := &stats.Transport
+	*total = stats.Paths[base.id].Transport
+	total.Drops = sumDrops(total.Drops, e.stats.Transport.Drops)
+	for _, p := range e.paths {
+		if s := &stats.Paths[p.id]; p != base {
+			addDirection(&total.Send, s.Transport.Send, s.State)
+			addDirection(&total.Receive, s.Transport.Receive, s.State)
+		}
 	}
 	return stats
+}
+
+func addDirection(total *transport.Direction, d transport.Direction, state PathState) {
+	if state == PathBonded {
+		total.Forecast += d.Forecast
+	}
+	total.Rate += d.Rate
+	total.Bytes += d.Bytes
+	total.LostBytes += d.LostBytes
+	total.Packets += d.Packets
 }

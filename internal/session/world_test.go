@@ -36,6 +36,7 @@ type flight struct {
 	at       time.Duration
 	from, to netip.AddrPort
 	up       bool
+	path     PathID
 	bytes    []byte
 }
 
@@ -71,6 +72,8 @@ type world struct {
 	peer   PeerConfig
 	client *Client
 	addr   netip.AddrPort // the client's; datagrams to any other are lost
+	// spares are the client's addresses on the paths after the first.
+	spares [MaxPaths - 1]netip.AddrPort
 	relays map[netip.AddrPort]*host
 
 	delay time.Duration
@@ -161,7 +164,7 @@ func (w *world) launch(f flight) {
 func (w *world) arrive(f flight) {
 	datagram, from := bytes.Clone(f.bytes), AddrPair{Remote: f.from}
 	if !f.up {
-		if f.to == w.addr {
+		if f.to == w.addr || slices.Contains(w.spares[:], f.to) {
 			w.client.Receive(w.now, datagram, from, func(p []byte) { w.delivered(&w.down, p) })
 		}
 		return
@@ -176,7 +179,7 @@ func (w *world) arrive(f flight) {
 		}
 	} else if initiation := h.acceptor.Screen(w.now, datagram, from); initiation != nil {
 		if response, _ := h.acceptor.Answer(w.now, initiation); response != nil {
-			w.send(flight{from: f.to, to: initiation.From.Remote, bytes: response})
+			w.send(flight{from: f.to, to: initiation.From.Remote, path: f.path, bytes: response})
 		}
 	}
 }
@@ -191,7 +194,11 @@ func (w *world) drain(s Session, from netip.AddrPort) time.Duration {
 		if count > 10000 {
 			w.t.Fatalf("Poll never returns 0")
 		}
-		w.send(flight{from: from, to: to.Remote, up: s == w.client, bytes: w.buf[:n]})
+		f := flight{from: from, to: to.Remote, up: s == w.client, path: to.Path, bytes: w.buf[:n]}
+		if f.up && f.path > 0 {
+			f.from = w.spares[f.path-1]
+		}
+		w.send(f)
 	}
 	for e, ok := s.NextEvent(); ok; e, ok = s.NextEvent() {
 		if s == w.client {
