@@ -56,11 +56,14 @@ func openFirewall(cmd *cobra.Command, c *config.Config) error {
 		return err
 	}
 	for _, b := range left {
-		if b.Sure || len(b.Commands) > 0 {
+		if b.Sure {
 			return fmt.Errorf("%s is ready, but %s: see `%s`", c.Path, b.What, commandLine("doctor", c.Path))
 		}
+		cmd.PrintErrf("%s. `doctor` on a connected client will tell.\n", b.What)
 	}
-	cmd.PrintErrln("This host's firewall lets the tunnel through.")
+	if len(left) == 0 {
+		cmd.PrintErrln("This host's firewall lets the tunnel through.")
+	}
 	printIfNotLasting(cmd, blocks)
 	return nil
 }

@@ -107,29 +107,25 @@ func findBlocks(needs []need) (blocks []Block, err error) {
 	tables, err := readForeignTables()
 	for _, n := range needs {
 		for _, p := range n.probes {
-			for _, r := range trace(tables, p) {
-				blocks = addBlock(blocks, n.block(r, p, n.allow))
-			}
-			allowReplies := func(r refusal) []Command { return r.allowReplies(p.answer()) }
-			for _, r := range trace(tables, p.answer()) {
-				blocks = addBlock(blocks, n.block(r, p.answer(), allowReplies))
+			for _, r := range append(trace(tables, p), trace(tables, p.answer())...) {
+				blocks = addBlock(blocks, n.block(r))
 			}
 		}
 	}
 	return blocks, err
 }
 
-func (n need) block(r refusal, p probe, allow func(refusal) []Command) Block {
+func (n need) block(r refusal) Block {
 	b := Block{Sure: r.sure && !n.optional, OfPort: n.ofPort}
-	verb, what := " may drop ", n.what
+	verb, what, allow := " may drop ", n.what, n.allow
 	if b.Sure {
 		verb = " drops "
 	}
-	if p.reply {
-		what = "the replies to " + what
+	if r.probe.reply {
+		what, allow = "the replies to "+what, refusal.allowReplies
 	}
 	b.What = r.owner() + verb + what
-	if *r.hook != p.hook() {
+	if *r.hook != r.probe.hook() {
 		b.Fix = fmt.Sprintf("narrow the rule that does so, in chain %s of table %s", r.name, r.table)
 		return b
 	}

@@ -39,6 +39,7 @@ type Relay struct {
 	rules    relayRules
 	firewall firewall
 	watcher  *watcher
+	advised  bool
 	close    func() error
 }
 
@@ -70,17 +71,24 @@ func (r *Relay) start() {
 		step{"IPv6", func() (bool, error) { return enableIPv6(r.device.name, r.device.addresses) }},
 		step{"interface", r.device.ensure},
 		step{"journal", r.journal.ensureSaved},
+		step{"advice", r.advise},
 	)
+}
 
-	var problems []Problem
-	blocks, _ := RelayBlocks(r.options) // Advice only; doctor reports a failure to look.
-	for _, b := range blocks {
-		problems = append(problems, b.Problem)
+// advise logs what we cannot mend. At boot it waits for the network, and so for the firewalls.
+func (r *Relay) advise() (bool, error) {
+	if r.advised {
+		return false, nil
 	}
-	if network, err := ReadNetwork(r.device.name); err == nil {
-		problems = append(problems, network.Overlaps(r.device.addresses)...)
+	network, _ := ReadNetwork(r.device.name) // Advice only; doctor reports a failure to look.
+	if r.advised = slices.ContainsFunc(network.Routes, func(r Route) bool { return r.Prefix.Bits() == 0 || r.Prefix.Addr().IsGlobalUnicast() }); r.advised {
+		blocks, _ := RelayBlocks(r.options)
+		for _, b := range blocks {
+			warn(r.log, []Problem{b.Problem})
+		}
+		warn(r.log, network.Overlaps(r.device.addresses))
 	}
-	warn(r.log, problems)
+	return false, nil
 }
 
 // enableIPv6 turns IPv6 on for the tunnel's interface alone. With it off, the kernel

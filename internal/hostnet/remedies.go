@@ -80,23 +80,58 @@ func (r refusal) insert(iptablesMatch, nftMatch string) Command {
 	return commandf("%s -I %s %s -j ACCEPT", program, chain, iptablesMatch)
 }
 
-// addPorts opens ports in the firewalld zone that refused the probe. It changes
-// the running and the saved rules apart, since a reload would discard others' unsaved ones.
-func (r refusal) addPorts(ports ...string) []Command {
-	options := "--add-port=" + strings.Join(ports, " --add-port=")
-	for _, name := range r.path {
-		if zone, ok := strings.CutPrefix(strings.TrimPrefix(name, "filter_"), "IN_"); ok && !strings.HasPrefix(zone, "policy_") && !strings.HasPrefix(zone, "allow-host-ipv6") {
-			options = "--zone=" + zone + " " + options
-			break
+// zoneOf returns the firewalld zone that a packet falls into at this chain, or "".
+func (r refusal) zoneOf(p probe) string {
+	t := tracer{probe: p}
+	t.walk(r.foreignChain, 0)
+	for _, name := range t.path {
+		if match := zoneChain.FindStringSubmatch(name); match != nil && !strings.HasPrefix(match[1], "policy_") && !strings.HasPrefix(match[1], "allow-host-ipv6") {
+			return match[1]
 		}
 	}
-	return []Command{commandf("firewall-cmd %s", options), commandf("firewall-cmd --permanent %s", options)}
+	return ""
+}
+
+var zoneChain = regexp.MustCompile(`^(?:filter_)?(?:IN|FWD)_([\w-]+)$`)
+
+// changeZone changes the zone that refused the probe. It changes the running and
+// the saved rules apart, since a reload would discard others' unsaved ones.
+func (r refusal) changeZone(changes ...string) (commands []Command) {
+	zone := r.zoneOf(r.probe)
+	if zone != "" {
+		zone = "--zone=" + zone
+	}
+	for _, change := range changes {
+		commands = append(commands, commandf("firewall-cmd %s %s", zone, change), commandf("firewall-cmd --permanent %s %s", zone, change))
+	}
+	return commands
+}
+
+// forwardInFirewalld leaves the tunnel in its zone, so that clients reach the same
+// ports of the relay as before.
+func (r refusal) forwardInFirewalld(subnets []netip.Prefix) []Command {
+	inbound := r.probe.answer()
+	inbound.reply = false
+	if zone := r.zoneOf(r.probe); zone != "" && zone == r.zoneOf(inbound) {
+		// Policies do not apply within a zone, which forwards only to the interfaces that it names.
+		return r.changeZone("--add-interface="+r.probe.out.Name, "--add-forward")
+	}
+	const edit = "firewall-cmd --permanent --policy=sprouttunnel"
+	rules := commandf(edit)
+	for _, subnet := range subnets { // Our table drops these sources elsewhere.
+		rules = append(rules, "--add-rich-rule", fmt.Sprintf("rule family=%s source address=%s accept", familyName(familyOf(subnet.Addr())), subnet.Masked()))
+	}
+	return []Command{
+		commandf("firewall-cmd --permanent --new-policy=sprouttunnel"),
+		commandf(edit + " --add-ingress-zone=ANY"), commandf(edit + " --add-egress-zone=ANY"), rules,
+		commandf("firewall-cmd --reload"),
+	}
 }
 
 func (r refusal) allowPort(port uint16) []Command {
 	switch r.owner() {
 	case firewalld:
-		return r.addPorts(fmt.Sprint(port, "/udp"))
+		return r.changeZone(fmt.Sprintf("--add-port=%d/udp", port))
 	case ufw:
 		return []Command{commandf("ufw allow %d/udp", port)}
 	}
@@ -106,7 +141,7 @@ func (r refusal) allowPort(port uint16) []Command {
 func (r refusal) allowDNS(tunnel string, port uint16) (commands []Command) {
 	switch r.owner() {
 	case firewalld:
-		return r.addPorts(fmt.Sprint(port, "/udp"), fmt.Sprint(port, "/tcp"))
+		return r.changeZone(fmt.Sprintf("--add-port=%d/udp --add-port=%[1]d/tcp", port))
 	case ufw:
 		return []Command{commandf("ufw allow in on %s to any port %d", tunnel, port)}
 	}
@@ -120,13 +155,7 @@ func (r refusal) allowDNS(tunnel string, port uint16) (commands []Command) {
 func (r refusal) allowForwarding(tunnel string, subnets []netip.Prefix) []Command {
 	switch r.owner() {
 	case firewalld:
-		// A policy leaves the tunnel in the default zone, so clients reach the same
-		// ports of the relay as anyone does. Our table drops forged sources.
-		policy := commandf("firewall-cmd --permanent --policy=sprouttunnel --add-ingress-zone=ANY --add-egress-zone=ANY")
-		for _, subnet := range subnets {
-			policy = append(policy, "--add-rich-rule", fmt.Sprintf("rule family=%s source address=%s accept", familyName(familyOf(subnet.Addr())), subnet.Masked()))
-		}
-		return []Command{commandf("firewall-cmd --permanent --new-policy=sprouttunnel"), policy, commandf("firewall-cmd --reload")}
+		return r.forwardInFirewalld(subnets)
 	case ufw:
 		return []Command{commandf("ufw route allow in on %s", tunnel)}
 	}
@@ -134,10 +163,10 @@ func (r refusal) allowForwarding(tunnel string, subnets []netip.Prefix) []Comman
 }
 
 // allowReplies is for plain rules: ufw and firewalld pass replies by themselves.
-func (r refusal) allowReplies(reply probe) []Command {
-	flag, key, name := "-o ", "oifname ", reply.out.Name
+func (r refusal) allowReplies() []Command {
+	flag, key, name := "-o ", "oifname ", r.probe.out.Name
 	if name == "" {
-		flag, key, name = "-i ", "iifname ", reply.in.Name
+		flag, key, name = "-i ", "iifname ", r.probe.in.Name
 	}
 	return []Command{r.insert(flag+name+" -m conntrack --ctstate ESTABLISHED,RELATED", key+name+" ct state established,related")}
 }

@@ -58,9 +58,8 @@ func (p probe) hooks() []nftables.ChainHook {
 type refusal struct {
 	*foreignChain
 	// sure is false if a rule that could not be decided might have let it pass.
-	sure bool
-	// path names the chains that the probe entered.
-	path []string
+	sure  bool
+	probe probe
 }
 
 // trace returns every base chain that would drop the probe, not just the first.
@@ -68,10 +67,10 @@ func trace(tables []*foreignTable, p probe) (refusals []refusal) {
 	t := tracer{probe: p}
 	for _, hook := range p.hooks() {
 		for _, c := range baseChains(tables, hook, familyOf(p.to.Addr())) {
-			t.doubt, t.path = false, nil
+			t.doubt = false
 			if verdict := t.walk(c, 0); verdict == expr.VerdictDrop || verdict == expr.VerdictReturn && c.dropPolicy {
 				// The other hooks see the packet before or after NAT, which a probe does not model.
-				refusals = append(refusals, refusal{c, !t.doubt && hook == p.hook(), t.path})
+				refusals = append(refusals, refusal{c, !t.doubt && hook == p.hook(), p})
 			}
 		}
 	}
@@ -95,7 +94,8 @@ type tracer struct {
 	// remarked means that a rule has set the packet's mark, to a value that we do not follow.
 	remarked bool
 	doubt    bool
-	path     []string
+	// path names the chains that the probe has entered.
+	path []string
 }
 
 // walk returns accept, drop or return. It skips a rule that it cannot decide.

@@ -239,3 +239,30 @@ func TestRelaysTableCanBeListedAndLoaded(t *testing.T) {
 	w.server.write("/etc/saved.nft", w.relay.administer("nft", "list", "ruleset"))
 	w.server.administer("nft", "-f", "/etc/saved.nft")
 }
+
+func TestRelayThatStartsBeforeItsNetworkStillWarnsOfTheFirewall(t *testing.T) {
+	w := newWorld(t)
+	w.configure()
+	must(t, w.relay.SetUp("wan0", false))
+	must(t, w.relay.SetUp("eth0", false))
+	w.relay.start()
+	w.relay.administer("nft", strictFirewall)
+	must(t, w.relay.SetUp("eth0", true))
+	w.relay.logs("udp dport 51900 accept")
+}
+
+func TestFirewalldGetsTheRemedyThatSuitsItsZones(t *testing.T) {
+	t.Parallel()
+	for uplinkZone, fix := range map[string]string{"public": "--zone=public --add-interface=wan0", "dmz": "--new-policy=sprouttunnel"} {
+		t.Run(uplinkZone, func(t *testing.T) {
+			w := newWorld(t)
+			w.relay.administer("nft", `table inet firewalld {
+				chain filter_FWD_public { counter; }
+				chain filter_FWD_dmz { counter; }
+				chain filter_FORWARD { type filter hook forward priority 10; ct state established accept;
+					iifname wan0 jump filter_FWD_`+uplinkZone+`; jump filter_FWD_public; reject; }; }`)
+			printed, _ := w.relay.attempt("init", "--endpoint", endpoint(relay4))
+			saysAll(t, printed, fix)
+		})
+	}
+}
