@@ -124,7 +124,7 @@ package-%: $(BINARY) $(NOTICES) $(NFPM)
 test-systemd: NATIVE = $(shell $(GO) env GOHOSTARCH)
 test-systemd:
 	$(MAKE) package-$(NATIVE) VERSION='$(VERSION)'
-	$(if $(filter 0,$(shell id -u)),,sudo )test/systemd/run dist/sprouttunnel_$(VERSION)_$(NATIVE).deb
+	$(if $(filter 0,$(shell id -u)),,sudo )test/systemd/run dist/sprouttunnel_$(VERSION)_$(NATIVE).deb $(SCENARIOS)
 
 clean:
 	rm -rf bin dist
