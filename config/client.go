@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"regexp"
 	"time"
 
 	"sprouttunnel/internal/congestion"
@@ -26,21 +27,23 @@ func readClient(t table, c *Config) *Client {
 	t.require("relay_key", "add the relay's public key, which `sprouttunnel check` prints there")
 	t.requireItems("endpoints", `list the relay's address, such as ["relay.example.org:51900"]`)
 	client := &Client{
-		RelayKey:     one(t, "relay_key", ParsePublicKey),
-		PresharedKey: one(t, "preshared_key", ParseKey),
-		Endpoints:    list(t, "endpoints", ParseEndpoint),
-		Routes:       list(t, "routes", parseRange),
-		DNS:          list(t, "dns", parseResolver),
-		DNSMode:      t.choice("dns_mode", "auto", "auto", "resolved", "resolvconf", "file", "redirect"),
-		KillSwitch:   t.boolean("kill_switch", false),
-		Share:        one(t, "share", parseInterface),
-		Controller:   t.choice("controller", congestion.Default, congestion.Names(false)...),
-		Profile:      t.choice("profile", defaultProfile, congestion.Profiles...),
-		Confidence:   t.number("confidence", congestion.MinConfidence, congestion.MaxConfidence),
-		DelayBudget:  t.duration("delay_budget", congestion.MinDelayBudget, congestion.MaxDelayBudget),
-		Delta:        t.number("delta", congestion.MinDelta, congestion.MaxDelta),
-		Keepalive:    t.duration("keepalive", minKeepalive, maxKeepalive),
-		Rekey:        t.duration("rekey", minRekey, maxRekey),
+		RelayKey:          one(t, "relay_key", ParsePublicKey),
+		PresharedKey:      one(t, "preshared_key", ParseKey),
+		Endpoints:         list(t, "endpoints", ParseEndpoint),
+		Routes:            list(t, "routes", parseRange),
+		DNS:               list(t, "dns", parseResolver),
+		DNSMode:           t.choice("dns_mode", "auto", "auto", "resolved", "resolvconf", "file", "redirect"),
+		KillSwitch:        t.boolean("kill_switch", false),
+		Share:             one(t, "share", parseInterface),
+		Multipath:         t.choice("multipath", "failover", "failover", "off"),
+		ExcludeInterfaces: list(t, "exclude_interfaces", parseInterfacePattern),
+		Controller:        t.choice("controller", congestion.Default, congestion.Names(false)...),
+		Profile:           t.choice("profile", defaultProfile, congestion.Profiles...),
+		Confidence:        t.number("confidence", congestion.MinConfidence, congestion.MaxConfidence),
+		DelayBudget:       t.duration("delay_budget", congestion.MinDelayBudget, congestion.MaxDelayBudget),
+		Delta:             t.number("delta", congestion.MinDelta, congestion.MaxDelta),
+		Keepalive:         t.duration("keepalive", minKeepalive, maxKeepalive),
+		Rekey:             t.duration("rekey", minRekey, maxRekey),
 	}
 	if !c.PrivateKey.IsZero() && ownsKey(c.PrivateKey, c.PrivateKey.Public(), client.RelayKey) {
 		t.fail("relay_key", "this is the client's own key: use the relay's public key, which `sprouttunnel check` prints there")
@@ -60,6 +63,17 @@ func readClient(t table, c *Config) *Client {
 		}
 	}
 	return client
+}
+
+// interfacePattern is a name that the kernel allows, in which * may stand for any
+// text. It leaves out what else path.Match would read as special.
+var interfacePattern = regexp.MustCompile(`^[^\s/:,?\[\]\\]{1,15}$`)
+
+func parseInterfacePattern(name string) (string, error) {
+	if !interfacePattern.MatchString(name) {
+		return "", fmt.Errorf(`%q cannot name an interface: write one name that "ip link" shows, such as "wlan0", or use * as in "ww*"`, name)
+	}
+	return name, nil
 }
 
 // WithTuning returns a copy of c whose client uses the given controller and

@@ -107,6 +107,10 @@ type Client struct {
 	KillSwitch bool
 	// Share names an interface whose neighbours use the tunnel, or is "".
 	Share string
+	// Multipath says what to do with several links: "failover", "calls", "bond" or "off".
+	Multipath string
+	// ExcludeInterfaces are never used as links. In these names, * stands for any text.
+	ExcludeInterfaces []string
 
 	// Controller and Profile govern both directions.
 	Controller string

@@ -25,6 +25,7 @@ var (
 	}}
 	clientSection = section{"under [client], in a client's file", []string{
 		"relay_key", "preshared_key", "endpoints", "routes", "dns", "dns_mode", "kill_switch", "share",
+		"multipath", "exclude_interfaces",
 		"controller", "profile", "confidence", "delay_budget", "delta", "keepalive", "rekey",
 	}}
 	sections = []section{topSection, relaySection, clientSection, peerSection}

@@ -36,6 +36,8 @@ type client struct {
 	host       atomic.Pointer[hostnet.Client]
 	proxy      atomic.Pointer[dnsproxy.Proxy]
 	search     atomic.Pointer[search]
+	// linkless is set while no link that may be used can reach the relay.
+	linkless atomic.Bool
 
 	// surroundings are set before start.
 	surroundings
@@ -53,9 +55,10 @@ type surroundings struct {
 	newSocket  func() (*udp.Socket, error)
 }
 
-// A pathWatch follows the route to the relay, as hostnet.Client describes.
+// A pathWatch follows the links to the relay, as hostnet.Client describes.
 type pathWatch interface {
 	SetEndpoint(netip.Addr)
+	Links(relay []netip.Addr) ([]hostnet.Link, error)
 	PathChanged() <-chan struct{}
 }
 
@@ -81,9 +84,10 @@ func newClient(lg *loopGroup, c *config.Config, rules *remy.Table) (*client, err
 }
 
 func (cl *client) sessionConfig(c *config.Config) session.ClientConfig {
+	mode, _ := session.ParseMode(c.Client.Multipath) // The config package has checked it.
 	return session.ClientConfig{
 		PrivateKey: c.PrivateKey, RelayKey: c.Client.RelayKey, PresharedKey: c.Client.PresharedKey,
-		RekeyInterval: c.Client.Rekey, Keepalive: c.Client.Keepalive,
+		RekeyInterval: c.Client.Rekey, Keepalive: c.Client.Keepalive, Multipath: mode,
 		Settings: congestion.Settings{
 			Controller: c.Client.Controller, Profile: c.Client.Profile, Rules: cl.rules,
 			Confidence: c.Client.Confidence, DelayBudget: c.Client.DelayBudget, Delta: c.Client.Delta,
@@ -104,10 +108,14 @@ func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
 	if err != nil {
 		return nil, err
 	}
+	links := hostnet.LinkOptions{Max: session.MaxPaths, Exclude: c.Client.ExcludeInterfaces}
+	if c.Client.Multipath == session.Off.String() {
+		links.Max = 1
+	}
 	host, err := hostnet.StartClient(hostnet.ClientOptions{
 		Interface: c.Interface, Addresses: c.Addresses, Log: cl.log,
 		Routes: c.Client.Routes, DNS: c.Client.DNS, DNSMode: hostnet.DNSMode(c.Client.DNSMode), KillSwitch: c.Client.KillSwitch,
-		Share: c.Client.Share, StartForwarder: cl.startForwarder,
+		Share: c.Client.Share, StartForwarder: cl.startForwarder, Links: links,
 	})
 	if err != nil {
 		return nil, errors.Join(err, suspend.close())
@@ -145,6 +153,8 @@ func (cl *client) start(ctx context.Context, g *errgroup.Group) {
 func (cl *client) peerForPacket([]byte) *peer { return cl.relay }
 
 func (cl *client) peerForDatagram(*loop, []byte, session.AddrPair) *peer { return cl.relay }
+
+func (*client) carrierFor(path session.PathID) int { return int(path) }
 
 func (cl *client) accepts(inner []byte) bool {
 	source, _ := packet.Addresses(inner)
@@ -195,7 +205,7 @@ func (cl *client) describe(s *status.Snapshot) {
 		maps.Copy(s.Drops, proxy.Drops())
 	}
 	relay := cl.relay.status()
-	relay.Reason = whyNotConnected(relay, cl.search.Load())
+	relay.Reason = whyNotConnected(relay, cl.search.Load(), cl.linkless.Load())
 	s.Peers = []status.Peer{relay}
 }
 

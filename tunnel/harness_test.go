@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -17,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/status"
 	"sprouttunnel/internal/tundev"
 	"sprouttunnel/internal/udp"
@@ -173,7 +175,7 @@ func (e *end) peerStatus(name string) status.Peer {
 }
 
 // address is where a relay listens.
-func (e *end) address() netip.AddrPort { return e.loopGroup.loops[0].socket.LocalAddr() }
+func (e *end) address() netip.AddrPort { return e.loopGroup.loops[0].local }
 
 func (e *end) logged(message string) int { return e.logs.FilterMessage(message).Len() }
 
@@ -235,15 +237,21 @@ type fakeHost struct {
 
 	mu         sync.Mutex
 	offline    bool
+	links      []hostnet.Link
 	remembered netip.AddrPort
 }
 
 func newFakeHost() *fakeHost {
-	return &fakeHost{changed: make(chan struct{}), resumes: make(chan time.Duration)}
+	return &fakeHost{changed: make(chan struct{}), resumes: make(chan time.Duration), links: make([]hostnet.Link, 1)}
 }
 
 func (h *fakeHost) SetEndpoint(netip.Addr)       {}
 func (h *fakeHost) PathChanged() <-chan struct{} { return h.changed }
+
+func (h *fakeHost) Links([]netip.Addr) (links []hostnet.Link, err error) {
+	h.locked(func() { links = slices.Clone(h.links) })
+	return links, nil
+}
 
 func (h *fakeHost) locked(f func()) {
 	h.mu.Lock()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"time"
 
 	"sprouttunnel/internal/congestion"
@@ -38,11 +39,13 @@ type router interface {
 	peerForPacket(packet []byte) *peer
 	// peerForDatagram returns nil if it has dealt with the datagram, or counted it.
 	peerForDatagram(l *loop, datagram []byte, from session.AddrPair) *peer
+	// carrierFor returns the index of the carrier that sends a path's datagrams.
+	carrierFor(session.PathID) int
 	// accepts reports whether a packet from the tunnel may enter the host.
 	accepts(packet []byte) bool
 }
 
-// A loop moves packets between one socket and one TUN queue. Each pass reads
+// A loop moves packets between its carriers and one TUN queue. Each pass reads
 // what waits, so that small packets can share datagrams, and then lets every
 // session that was touched or is due send what it may.
 type loop struct {
@@ -51,11 +54,14 @@ type loop struct {
 	loopGroup *loopGroup
 	drops     drops
 
-	socket *udp.Socket
-	device device
-	reader *udp.Reader
-	writer *udp.Writer
-	waiter *waiter
+	// carriers has one for each path that a client has used. A relay has only the first.
+	carriers [session.MaxPaths]carrier
+	// local is the address of the socket that it began with.
+	local    netip.AddrPort
+	device   device
+	reader   *udp.Reader
+	datagram [session.MaxDatagram]byte
+	waiter   *waiter
 
 	now      time.Duration
 	arrivals arrivalClock
@@ -83,18 +89,22 @@ func newLoop(index int, socket *udp.Socket, d device, lg *loopGroup) (*loop, err
 		return nil, err
 	}
 	l := &loop{
-		index: index, loopGroup: lg, socket: socket, device: d, waiter: w,
-		reader: udp.NewReader(), writer: udp.NewWriter(),
-		calls: make(chan func(), callBacklog), stopped: make(chan struct{}),
+		index: index, loopGroup: lg, local: socket.LocalAddr(), device: d, waiter: w,
+		reader: udp.NewReader(),
+		calls:  make(chan func(), callBacklog), stopped: make(chan struct{}),
 	}
 	l.deliver = l.deliverPacket
-	w.watch(socketInput, socket.Fd())
+	l.setCarrier(0, newUDPCarrier(socket, l.reader))
 	w.watch(deviceInput, d.Fd())
 	return l, nil
 }
 
 func (l *loop) close() {
-	l.socket.Close()
+	for _, c := range l.carriers {
+		if c != nil {
+			c.Close()
+		}
+	}
 	l.device.Close()
 	l.waiter.close()
 }
@@ -129,11 +139,16 @@ func (l *loop) readInputs() error {
 		l.runCalls()
 	}
 	for datagrams, packets := 0, 0; ; {
-		fromSocket := l.waiter.ready(socketInput) && datagrams < readQuota
-		fromDevice := l.waiter.ready(deviceInput) && packets < readQuota
-		if fromSocket {
-			datagrams += max(l.readSocket(), 1)
+		fromSocket := false
+		if datagrams < readQuota {
+			for i, c := range l.carriers {
+				if l.waiter.ready(carrierInput + i) {
+					fromSocket = true
+					datagrams += max(l.readCarrier(c), 1)
+				}
+			}
 		}
+		fromDevice := l.waiter.ready(deviceInput) && packets < readQuota
 		if fromDevice {
 			n, err := l.readDevice()
 			if err != nil {
@@ -149,9 +164,9 @@ func (l *loop) readInputs() error {
 	}
 }
 
-// readSocket returns the work that it did, in packets.
-func (l *loop) readSocket() (work int) {
-	batch, overflowed, err := l.reader.Read(l.socket)
+// readCarrier returns the work that it did, in packets.
+func (l *loop) readCarrier(c carrier) (work int) {
+	batch, overflowed, err := c.Read()
 	if err != nil {
 		l.loopGroup.reportFailure("receive", err)
 	}
@@ -184,6 +199,9 @@ func (l *loop) receive(d *udp.Datagram) int {
 	l.delivered = 0
 	p.mu.Lock()
 	authentic := p.session.Receive(arrived, d.Data, from, l.deliver)
+	if l.delivered > 0 && p.sharesDelivery(l) {
+		l.flushDevice() // under the lock, or another loop's packets could overtake these
+	}
 	for _, refusal := range l.refusals {
 		p.session.Enqueue(l.now, refusal)
 	}
@@ -303,38 +321,39 @@ func (l *loop) serve(t *timer, touched bool) {
 // send reports whether the session ran out of datagrams before its quota.
 func (l *loop) send(s session.Session) (finished bool) {
 	for range sendQuota {
-		if l.writer.Full() {
-			l.flushSocket()
-			l.now = clockNow()
-		}
-		n, to := s.Poll(l.now, l.writer.Buffer())
+		n, to := s.Poll(l.now, l.datagram[:])
 		if finished = n == 0; finished {
 			break
 		}
-		l.writer.Commit(n, to.Remote, to.Local)
+		c := l.carriers[l.router.carrierFor(to.Path)]
+		if c.Write(l.datagram[:n], to.AddrPair); c.Full() {
+			l.flush(c)
+			l.now = clockNow()
+		}
 	}
-	l.flushSocket()
+	for _, c := range l.carriers {
+		if c != nil {
+			l.flush(c)
+		}
+	}
 	return finished
 }
 
-func (l *loop) flushSocket() {
-	offloading := l.socket.Offloading()
-	if refused, err := l.writer.Flush(l.socket); err != nil {
+func (l *loop) flush(c carrier) {
+	if refused, err := c.Flush(); err != nil {
 		l.drops.add(dropSendFailed, refused)
 		l.loopGroup.reportFailure("send", err)
 	}
-	if offloading && !l.socket.Offloading() {
-		l.loopGroup.reportFailure("send in bulk", errOffload)
-	}
 }
 
-var errOffload = errors.New("the network's driver refused UDP segmentation offload, so datagrams now leave one by one")
-
-// replaceSocket closes the loop's socket and takes over s. Only a call may use it.
-func (l *loop) replaceSocket(s *udp.Socket) {
-	l.waiter.watch(socketInput, s.Fd())
-	l.socket.Close()
-	l.socket = s
+// setCarrier takes over c, and closes the one that it replaces. Once the loop
+// runs, only a call may use it.
+func (l *loop) setCarrier(index int, c carrier) {
+	l.waiter.watch(carrierInput+index, c.Fd())
+	if old := l.carriers[index]; old != nil {
+		old.Close()
+	}
+	l.carriers[index] = c
 }
 
 // post has the loop run f soon, without waiting for that.

@@ -61,7 +61,7 @@ func TestWaiterWakesWhetherBusyOrNot(t *testing.T) {
 	defer d.Close()
 	w := must(newWaiter())
 	defer w.close()
-	w.watch(socketInput, d.hostFd)
+	w.watch(carrierInput, d.hostFd)
 	w.watch(deviceInput, d.fd)
 	for _, gap := range []time.Duration{busyGap, 0} {
 		now := time.Hour

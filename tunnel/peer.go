@@ -3,6 +3,7 @@ package tunnel
 import (
 	"net/netip"
 	"sync"
+	"time"
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/session"
@@ -23,6 +24,10 @@ type peer struct {
 	config config.Peer
 	// servedBy is the loop that keeps the session's deadline.
 	servedBy *loop
+	// deliveredBy last gave the host a packet of the peer's, and another loop did
+	// so shortly before sharedUntil.
+	deliveredBy *loop
+	sharedUntil time.Duration
 
 	// timers[i] belongs to loop i alone.
 	timers []timer
@@ -38,6 +43,16 @@ func newPeer(s session.Session, c config.Peer, loops int) *peer {
 		p.timers[i].peer = p
 	}
 	return p
+}
+
+// sharesDelivery notes that l has packets for the host, and reports whether other
+// loops have lately had some too, as when bonded paths reach different sockets.
+func (p *peer) sharesDelivery(l *loop) bool {
+	if p.deliveredBy != l && p.deliveredBy != nil {
+		p.sharedUntil = l.now + time.Second
+	}
+	p.deliveredBy = l
+	return l.now < p.sharedUntil
 }
 
 func (p *peer) currentConfig() config.Peer {

@@ -17,7 +17,7 @@ type search struct {
 }
 
 // whyNotConnected names the first thing that a client lacks, or is "".
-func whyNotConnected(relay status.Peer, s *search) string {
+func whyNotConnected(relay status.Peer, s *search, linkless bool) string {
 	switch {
 	case relay.State == status.StateConnected:
 		return ""
@@ -29,6 +29,8 @@ func whyNotConnected(relay status.Peer, s *search) string {
 		return s.err.Error()
 	case !slices.ContainsFunc(s.endpoints, func(e netip.AddrPort) bool { return hostnet.HasRoute(e.Addr()) }):
 		return fmt.Sprintf("this host has no route to %v: connect it to a network", s.endpoints)
+	case linkless:
+		return fmt.Sprintf("no link that it may use leads to %v: connect another, or change `exclude_interfaces`", s.endpoints)
 	case relay.HandshakeAgeSeconds != nil:
 		return "the relay has stopped answering: the link or the relay is down"
 	}

@@ -147,6 +147,8 @@ func (r *relay) identifyInitiations(ctx context.Context) {
 	}
 }
 
+func (*relay) carrierFor(session.PathID) int { return 0 }
+
 // accepts has nothing to add: each session checks its own client's sources.
 func (*relay) accepts([]byte) bool { return true }
 
@@ -174,9 +176,9 @@ func (r *relay) answer(ctx context.Context, req request) {
 		return
 	}
 	_ = req.loop.post(ctx, func() { // fails only when the relay is stopping
-		w := req.loop.writer
-		w.Commit(copy(w.Buffer(), response), req.From.Remote, req.From.Local)
-		req.loop.flushSocket()
+		c := req.loop.carriers[0]
+		c.Write(response, req.From)
+		req.loop.flush(c)
 	})
 }
 
@@ -205,6 +207,8 @@ func logPeerEvent(log *zap.Logger, e event) {
 		log.Info("peer connected")
 	case session.EventRoamed:
 		log.Info("peer moved")
+	case session.EventSwitched:
+		log.Info("peer changed link")
 	case session.EventExpired:
 		log.Info("peer disconnected")
 	case session.EventDesynchronized:
@@ -224,7 +228,7 @@ func (r *relay) reload(_ context.Context, c *config.Config) error {
 }
 
 func (r *relay) describe(s *status.Snapshot) {
-	s.Role, s.Listen = status.RoleRelay, r.loops[0].socket.LocalAddr().String()
+	s.Role, s.Listen = status.RoleRelay, r.loops[0].local.String()
 	screened := r.acceptor.Stats()
 	s.Drops["malformed"] = screened.Malformed
 	s.Drops["handshake_unknown_key"] = screened.Strangers

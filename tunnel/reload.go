@@ -62,6 +62,8 @@ func needRestart(old, next *config.Config) (keys []string) {
 		fixed("dns_mode", a.DNSMode == b.DNSMode)
 		fixed("kill_switch", a.KillSwitch == b.KillSwitch)
 		fixed("share", a.Share == b.Share)
+		fixed("multipath", a.Multipath == b.Multipath)
+		fixed("exclude_interfaces", slices.Equal(a.ExcludeInterfaces, b.ExcludeInterfaces))
 	}
 	return keys
 }

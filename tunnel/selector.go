@@ -33,6 +33,7 @@ type endpointSelector struct {
 	// unanswered is set once the log has said that the relay does not answer.
 	unanswered bool
 	churn      churn
+	links      linkTable
 
 	results      chan lookupResult
 	cancelLookup context.CancelFunc
@@ -60,11 +61,13 @@ func (es *endpointSelector) run(ctx context.Context) {
 		case <-es.retry:
 			es.lookUp(ctx)
 		case <-es.path.PathChanged():
-			es.restartPath(ctx)
-			es.note(zap.InfoLevel, "the network changed")
+			if es.followLinks(ctx, true) {
+				es.lookUpAfresh(ctx)
+				es.note(zap.InfoLevel, "the network changed")
+			}
 		case slept := <-es.resumes:
-			es.rebind(ctx)
-			es.restartPath(ctx)
+			es.resume(ctx)
+			es.lookUpAfresh(ctx)
 			es.note(zap.InfoLevel, "woke from suspend", zap.Duration("slept", slept.Round(time.Second)))
 		case request := <-es.reloads:
 			request.result <- es.apply(ctx, request.config)
@@ -81,7 +84,14 @@ func (es *endpointSelector) note(level zapcore.Level, message string, fields ...
 
 func (es *endpointSelector) handle(ctx context.Context, e event) {
 	endpoint := zap.Stringer("endpoint", e.Endpoint)
+	link := zap.String("link", es.links.names[e.Path])
 	switch e.Kind {
+	case session.EventSwitched:
+		es.note(zap.InfoLevel, "traffic moves to another link", link, endpoint)
+		es.settleOn(e.Endpoint)
+	case session.EventOtherRelay:
+		es.note(zap.WarnLevel, "this link reaches a different relay, so the links are used for failover only", link, endpoint,
+			zap.String("fix", "list one relay's own address in `endpoints`, not a load balancer's"))
 	case session.EventConnected:
 		es.note(zap.InfoLevel, "connected", endpoint)
 		if es.churn.add(clockNow()) {
@@ -90,8 +100,10 @@ func (es *endpointSelector) handle(ctx context.Context, e event) {
 		}
 		es.settleOn(e.Endpoint)
 	case session.EventRoamed:
-		es.note(zap.InfoLevel, "moved to another of the relay's addresses", endpoint)
-		es.settleOn(e.Endpoint)
+		if e.Active {
+			es.note(zap.InfoLevel, "moved to another of the relay's addresses", endpoint)
+			es.settleOn(e.Endpoint)
+		}
 	case session.EventSilent:
 		es.unanswered = true
 		es.note(zap.WarnLevel, "the relay has stopped answering; still trying", endpoint)
@@ -106,12 +118,14 @@ func (es *endpointSelector) handle(ctx context.Context, e event) {
 	case session.EventRefused:
 		es.note(zap.ErrorLevel, "cannot connect", endpoint, zap.Error(e.Err))
 	case session.EventRebind:
+		if es.rebind(ctx, e.Path); !e.Active {
+			return
+		}
 		if !es.unanswered {
 			es.unanswered = true
 			es.note(zap.WarnLevel, "no answer from the relay; still trying", zap.Stringers("endpoints", es.endpoints),
 				zap.String("fix", "check that it runs, lists this client's public key and has its UDP port open; `sprouttunnel doctor` helps"))
 		}
-		es.rebind(ctx)
 		es.lookUp(ctx)
 	}
 }
@@ -124,26 +138,8 @@ func (es *endpointSelector) settleOn(endpoint netip.AddrPort) {
 	}
 }
 
-// rebind moves to a new source port, in case a NAT holds a stale mapping for the old.
-func (es *endpointSelector) rebind(ctx context.Context) {
-	socket, err := es.newSocket()
-	if err != nil {
-		es.note(zap.WarnLevel, "cannot change the source port", zap.Error(err))
-		return
-	}
-	taken := false
-	_ = es.withSession(ctx, func(l *loop, s *session.Client) {
-		l.replaceSocket(socket)
-		s.Probe(l.now, 0)
-		taken = true
-	})
-	if !taken {
-		socket.Close()
-	}
-}
-
-func (es *endpointSelector) restartPath(ctx context.Context) {
-	_ = es.withSession(ctx, func(l *loop, s *session.Client) { s.NetworkChanged(l.now, 0) })
+// lookUpAfresh is for a new network, on which earlier failures say nothing.
+func (es *endpointSelector) lookUpAfresh(ctx context.Context) {
 	es.retryAfter = 0
 	es.lookUp(ctx)
 }
@@ -190,7 +186,7 @@ func (es *endpointSelector) setEndpoints(ctx context.Context, endpoints []netip.
 	}
 	es.endpoints = endpoints
 	es.search.Store(&search{endpoints: endpoints})
-	_ = es.withSession(ctx, func(l *loop, s *session.Client) { s.SetPaths(l.now, session.PathConfig{Endpoints: endpoints}) })
+	es.followLinks(ctx, false)
 	if !es.inUse.IsValid() {
 		es.path.SetEndpoint(endpoints[0].Addr())
 	}
@@ -201,16 +197,17 @@ func (es *endpointSelector) setEndpoints(ctx context.Context, endpoints []netip.
 func (es *endpointSelector) apply(ctx context.Context, next *config.Config) error {
 	old := es.config
 	if wanted := es.sessionConfig(next); !reflect.DeepEqual(wanted, es.sessionConfig(old)) {
-		wanted.Endpoints = es.endpoints
+		endpoints := es.endpoints
 		if slices.Contains(es.endpoints, es.inUse) {
-			wanted.Endpoints = slices.Concat([]netip.AddrPort{es.inUse}, es.endpoints) // the same relay, if it answers
+			endpoints = slices.Concat([]netip.AddrPort{es.inUse}, es.endpoints) // the same relay, if it answers
 		}
 		fresh, err := session.NewClient(wanted, clockNow())
 		if err != nil {
 			return err
 		}
-		err = es.withSession(ctx, func(_ *loop, s *session.Client) {
+		err = es.withSession(ctx, func(l *loop, s *session.Client) {
 			s.Close()
+			fresh.SetPaths(l.now, es.links.pathConfigs(endpoints)...)
 			es.session, es.relay.session, es.relay.config = fresh, fresh, relayAsPeer(next)
 		})
 		if err != nil {

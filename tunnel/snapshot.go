@@ -60,6 +60,8 @@ func (p *peer) status() status.Peer {
 		Send: direction(link.Send, stats.SentBytes), Receive: direction(link.Receive, stats.ReceivedBytes),
 		Drops: peerDrops(stats), Flows: make([]status.Flow, 0, len(flows)),
 	}
+	s.Paths, s.MultipathFallback = paths(stats), stats.Fallback
+	s.Multipath = stats.Mode
 	if stats.Refused != nil {
 		s.Refusal = stats.Refused.Error()
 	}
@@ -93,6 +95,23 @@ func (lg *loopGroup) runWithout(f status.Fault) {
 		faults = append(faults, *earlier...)
 	}
 	lg.startFaults.Store(&faults)
+}
+
+func paths(stats session.Stats) (list []status.Path) {
+	for id, p := range stats.Paths {
+		if p.State == session.PathAbsent {
+			continue
+		}
+		path := status.Path{
+			Name: cmp.Or(p.Name, strconv.Itoa(id)), State: p.State.String(), RTTSeconds: p.Transport.RTT.Seconds(), PathMTU: p.Transport.PathMTU,
+			Send: direction(p.Transport.Send, p.SentBytes), Receive: direction(p.Transport.Receive, p.ReceivedBytes),
+		}
+		if p.Endpoint.IsValid() {
+			path.Endpoint = p.Endpoint.String()
+		}
+		list = append(list, path)
+	}
+	return list
 }
 
 func degraded(faults []hostnet.Fault) (list []status.Fault) {

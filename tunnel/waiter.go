@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -12,6 +13,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"sprouttunnel/internal/session"
 )
 
 // A loop is busy after busyStreak waits in a row that each began within busyGap
@@ -26,9 +29,9 @@ var holders atomic.Int32
 
 // The descriptors that a waiter watches. A busy one leaves out the timer.
 const (
-	socketInput = iota
-	deviceInput
-	wakeInput
+	deviceInput  = iota
+	carrierInput // and one more for each further path
+	wakeInput    = iota + session.MaxPaths - 1
 	timerInput
 	inputs
 )
@@ -68,6 +71,9 @@ func newWaiter() (*waiter, error) {
 	w := &waiter{wakeFd: wakeFd, bridgeFd: bridgeFd, maxHolders: int32(runtime.GOMAXPROCS(0) - 1)}
 	w.bridge = os.NewFile(uintptr(bridgeFd), "epoll")
 	w.hasInput = func(uintptr) bool { return w.pollUnannounced(inputs, 0) }
+	for input := range w.fds {
+		w.watch(input, -1) // which ppoll passes over
+	}
 	w.watch(wakeInput, wakeFd)
 	w.watch(timerInput, timerFd)
 	if err == nil {
@@ -104,7 +110,7 @@ func (w *waiter) wait(now, deadline time.Duration) bool {
 			return w.check()
 		}
 		if w.park(deadline - now) {
-			return w.ready(socketInput) || w.ready(deviceInput) || w.ready(wakeInput)
+			return slices.ContainsFunc(w.fds[:timerInput], func(fd unix.PollFd) bool { return fd.Revents != 0 })
 		}
 	}
 	if w.bridged {
@@ -148,7 +154,7 @@ func (w *waiter) setBridged(bridged bool) (ok bool) {
 	}
 	ok = true
 	for _, input := range w.fds {
-		ok = unix.EpollCtl(w.bridgeFd, operation, int(input.Fd), &unix.EpollEvent{Events: unix.EPOLLIN}) == nil && ok
+		ok = (input.Fd < 0 || unix.EpollCtl(w.bridgeFd, operation, int(input.Fd), &unix.EpollEvent{Events: unix.EPOLLIN}) == nil) && ok
 	}
 	return ok
 }

@@ -83,6 +83,7 @@ func summarise(w io.Writer, c *config.Config) error {
 		row("routes", formatAll(client.Routes))
 		row("dns", formatAll(client.DNS))
 		row("kill switch", client.KillSwitch)
+		row("multipath", client.Multipath)
 		row("controller", client.Controller)
 		row("profile", client.Profile)
 	}

@@ -9,6 +9,7 @@ import (
 
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/service"
+	"sprouttunnel/internal/session"
 )
 
 func newRunCommand() *cobra.Command {
@@ -19,7 +20,7 @@ func newRunCommand() *cobra.Command {
 SIGQUIT ends it and leaves them for the next start, so that connections survive.
 SIGHUP reloads the file; a bad file changes nothing. It needs root or CAP_NET_ADMIN.
 
-The client's controller and profile apply to both directions.`,
+The client's controller, profile and multipath mode apply to both directions.`,
 		Example: "  sudo sprouttunnel run --config laptop.toml --profile latency",
 		Args:    onlyFlags,
 	}
@@ -27,6 +28,7 @@ The client's controller and profile apply to both directions.`,
 	var source service.Source
 	choiceFlag(cmd, &source.Controller, "controller", congestion.Names(false))
 	choiceFlag(cmd, &source.Profile, "profile", congestion.Profiles)
+	choiceFlag(cmd, &source.Multipath, "multipath", session.ModeNames)
 	cmd.Flags().StringVar(&source.RemyTable, "remy-table", "", "rule table `file` for the remy controller")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		source.Path = *path

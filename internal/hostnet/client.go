@@ -28,6 +28,7 @@ type ClientOptions struct {
 	KillSwitch bool
 	// Share names an interface whose neighbours use the tunnel.
 	Share string
+	Links LinkOptions
 	// StartForwarder is called once a search domain needs its own servers.
 	StartForwarder func(*SplitDNS) (Forwarder, error)
 	Log            *zap.Logger
@@ -43,14 +44,16 @@ type Client struct {
 	close   func() error
 
 	// Once started, these belong to the watcher's goroutine.
-	journal   *journal
-	rules     clientRules
-	firewall  firewall
-	bridge    firewall
-	dns       *resolver
-	forwarder Forwarder
-	network   Network
-	overlaps  []Problem
+	journal     *journal
+	rules       clientRules
+	firewall    firewall
+	bridge      firewall
+	dns         *resolver
+	forwarder   Forwarder
+	network     Network
+	overlaps    []Problem
+	uplinks     []defaultLink
+	linkRouting linkRouting
 	// adapting is set for a pass in which what we want has changed.
 	adapting bool
 
@@ -60,6 +63,9 @@ type Client struct {
 	// outline is the network as notePath last saw it.
 	outline string
 	dnsMode DNSMode
+	// relay and links are what Links last took and gave.
+	relay []netip.Addr
+	links []Link
 }
 
 // StartClient sets the host up, taking over whatever a crashed client left. A
@@ -87,8 +93,10 @@ func StartClient(o ClientOptions) (*Client, error) {
 		step{"nftables table", c.ensureTable}, // Early, so that the kill switch covers the rest.
 		step{"reverse-path filter", c.journal.ensureSrcValidMark},
 		step{"interface", c.unlessAdapting(c.ensureInterface)},
+		step{"routes of links", func() (bool, error) { return false, ensureLinkRoutes(c.linkRouting.routes) }},
 		// Rules come before routes, whose events make other VPNs look for a new way out.
-		step{"routing rules", c.unlessAdapting(func() (bool, error) { return ensureRules(c.rules.routingRules()) })},
+		step{"routing rules", c.unlessAdapting(c.ensureRoutingRules)},
+		step{"links", c.noteLinks},
 		step{"routes", c.unlessAdapting(func() (bool, error) { return ensureRoutes(tunnelRoutes(c.rules.prefixes, d)) })},
 		step{"DNS", c.unlessAdapting(c.ensureDNS)},
 		step{"DNS redirection", c.ensureRedirection},
@@ -105,7 +113,7 @@ func (c *Client) Faults() []Fault { return c.watcher.faults() }
 // survey reads the present host for the steps after it.
 func (c *Client) survey() (bool, error) {
 	c.mu.Lock()
-	relay := c.endpoint
+	relay, addressesOfRelay := c.endpoint, c.relay
 	c.mu.Unlock()
 	d, captures := c.rules.device, c.rules.captures
 	addresses := d.addresses
@@ -123,7 +131,22 @@ func (c *Client) survey() (bool, error) {
 	if len(captures) == 0 && len(c.rules.captures) > 0 {
 		c.log.Info("another VPN takes all traffic, and runs inside the tunnel", zap.String("interface", c.rules.captures[0].overlay))
 	}
-	return false, nil
+	return false, c.surveyLinks(addressesOfRelay)
+}
+
+func (c *Client) surveyLinks(relay []netip.Addr) error {
+	uplinks, err := findLinks(c.options.Interface, relay, c.options.Links)
+	if err != nil {
+		return err
+	}
+	routing := routeLinks(uplinks, relay, c.rules.routingRules())
+	c.adapting = c.adapting || !reflect.DeepEqual(routing.rules, c.linkRouting.rules)
+	c.uplinks, c.linkRouting = uplinks, routing
+	return nil
+}
+
+func (c *Client) ensureRoutingRules() (bool, error) {
+	return ensureRules(slices.Concat(c.linkRouting.rules, c.rules.routingRules()))
 }
 
 // unlessAdapting keeps a change of our own from being reported as a repair.
@@ -163,12 +186,16 @@ func (c *Client) notePath(n Network) {
 	defer c.mu.Unlock()
 	path, outline := pathTo(c.endpoint), fmt.Sprint(n.Addresses, n.Routes)
 	if c.outline != "" && (path != c.path || path == "" && outline != c.outline) {
-		select {
-		case c.changed <- struct{}{}:
-		default:
-		}
+		c.signalChange()
 	}
 	c.path, c.outline = path, outline
+}
+
+func (c *Client) signalChange() {
+	select {
+	case c.changed <- struct{}{}:
+	default:
+	}
 }
 
 // SetEndpoint names the relay address whose path PathChanged follows.
@@ -181,8 +208,9 @@ func (c *Client) SetEndpoint(addr netip.Addr) {
 }
 
 // PathChanged delivers a value when the interface, source address or gateway
-// towards the endpoint changes, and on any change of network while there is no
-// route to it. Changes that come before the value is taken merge into it.
+// towards the endpoint changes, on any change of network while there is no
+// route to it, and when Links would differ. Changes that come before the value is
+// taken merge into it.
 func (c *Client) PathChanged() <-chan struct{} { return c.changed }
 
 // Resolvers returns the network's own DNS servers, best first.
@@ -228,5 +256,5 @@ func undoClient(j *journal, keepTable bool) error {
 	if !keepTable {
 		tableErr = errors.Join(removeBridgeTable(), (&firewall{role: roleClient}).remove())
 	}
-	return errors.Join(dnsErr, rulesErr, routesErr, tableErr, j.resumeConnectivityCheck(), j.restoreSysctls())
+	return errors.Join(dnsErr, rulesErr, routesErr, ensureLinkRoutes(nil), tableErr, j.resumeConnectivityCheck(), j.restoreSysctls())
 }

@@ -115,14 +115,22 @@ func HasRoute(addr netip.Addr) bool { return pathTo(addr) != "" }
 
 // pathTo describes how marked packets reach an address, or is "" if they cannot.
 func pathTo(addr netip.Addr) string {
-	if !addr.IsValid() {
+	route, ok := routeTo(addr)
+	if !ok {
 		return ""
+	}
+	return fmt.Sprint(route.LinkIndex, route.Src, route.Gw)
+}
+
+func routeTo(addr netip.Addr) (netlink.Route, bool) {
+	if !addr.IsValid() {
+		return netlink.Route{}, false
 	}
 	routes, err := netlink.RouteGetWithOptions(addr.Unmap().AsSlice(), &netlink.RouteGetOptions{Mark: Mark})
 	if err != nil || len(routes) == 0 {
-		return ""
+		return netlink.Route{}, false
 	}
-	return fmt.Sprint(routes[0].LinkIndex, routes[0].Src, routes[0].Gw)
+	return routes[0], true
 }
 
 // isDefault reports a default route, or a piece of one: no real network is so wide.

@@ -93,7 +93,8 @@ func compareRules(want []*netlink.Rule) (missing []*netlink.Rule, extra []netlin
 	for _, w := range want {
 		i := slices.IndexFunc(extra, func(r netlink.Rule) bool {
 			return r.Family == w.Family && r.Priority == w.Priority && r.Table == w.Table && r.Mark == w.Mark &&
-				r.Invert == w.Invert && r.SuppressPrefixlen == w.SuppressPrefixlen && toPrefix(r.Dst) == toPrefix(w.Dst)
+				r.Invert == w.Invert && r.SuppressPrefixlen == w.SuppressPrefixlen && toPrefix(r.Dst) == toPrefix(w.Dst) &&
+				toPrefix(r.Src) == toPrefix(w.Src)
 		})
 		if i < 0 {
 			missing = append(missing, w)

@@ -83,13 +83,18 @@ func (w *watcher) listen(fd int, mention string) {
 				return
 			}
 			if overflowed || bytes.Contains(buf[:n], []byte(mention)) {
-				select {
-				case w.wake <- struct{}{}:
-				default:
-				}
+				w.poke()
 			}
 		}
 	})
+}
+
+// poke asks for another pass. Any goroutine may call it.
+func (w *watcher) poke() {
+	select {
+	case w.wake <- struct{}{}:
+	default:
+	}
 }
 
 // watchFile reports writes to a file, and its replacement. Call it again after

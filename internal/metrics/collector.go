@@ -1,6 +1,8 @@
 package metrics
 
 import (
+	"strings"
+
 	"github.com/prometheus/client_golang/prometheus"
 
 	"sprouttunnel/internal/status"
@@ -46,6 +48,14 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		loss     = gauge("peer_loss_ratio", "Share of recent traffic that the network lost.", "peer", "direction")
 		bytes    = counter("peer_bytes_total", "Data used, outer headers included.", "peer", "direction")
 		packets  = counter("peer_packets_total", "Packets carried.", "peer", "direction")
+
+		pathState     = gauge("path_state", "Always 1; the label gives the path's state.", "peer", "path", "state")
+		pathRoundTrip = gauge("path_rtt_seconds", "The path's round-trip time.", "peer", "path")
+		pathForecast  = gauge("path_forecast_bytes_per_second", "Forecast rate of the path.", "peer", "path", "direction")
+		pathActual    = gauge("path_actual_bytes_per_second", "Recent rate of traffic on the path.", "peer", "path", "direction")
+		pathDelay     = gauge("path_queue_delay_seconds", "Delay in the path's queue.", "peer", "path", "direction")
+		pathLoss      = gauge("path_loss_ratio", "Share of recent traffic that the path lost.", "peer", "path", "direction")
+		pathBytes     = counter("path_bytes_total", "Data used on the path, outer headers included.", "peer", "path", "direction")
 	)
 	emit := func(m metric, value float64, labels ...string) {
 		sample, err := prometheus.NewConstMetric(m.desc, m.kind, value, labels...)
@@ -84,6 +94,18 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 			emit(loss, d.Loss, p.Name, name)
 			emit(bytes, float64(d.Bytes), p.Name, name)
 			emit(packets, float64(d.Packets), p.Name, name)
+		}
+		for _, path := range p.Paths {
+			label := strings.ToValidUTF8(path.Name, "?") // An interface's name may be any bytes.
+			emit(pathState, 1, p.Name, label, path.State)
+			emit(pathRoundTrip, path.RTTSeconds, p.Name, label)
+			for name, d := range map[string]status.Direction{"send": path.Send, "receive": path.Receive} {
+				emit(pathForecast, d.ForecastBitsPerSecond/8, p.Name, label, name)
+				emit(pathActual, d.ActualBitsPerSecond/8, p.Name, label, name)
+				emit(pathDelay, d.QueueDelaySeconds, p.Name, label, name)
+				emit(pathLoss, d.Loss, p.Name, label, name)
+				emit(pathBytes, float64(d.Bytes), p.Name, label, name)
+			}
 		}
 	}
 }

@@ -24,6 +24,7 @@ func snapshot() status.Snapshot {
 				RTTSeconds: 0.05, PathMTU: 1500, QueuedBytes: 9, Drops: map[string]uint64{"queue": 10},
 				Send:    status.Direction{ForecastBitsPerSecond: 8000, ActualBitsPerSecond: 800, QueueDelaySeconds: 0.02},
 				Receive: status.Direction{Loss: 0.25, Bytes: 11, Packets: 12},
+				Paths:   []status.Path{{Name: "wl\"0", State: "standby", RTTSeconds: 0.5, Send: status.Direction{ActualBitsPerSecond: 80, Bytes: 13}}},
 			},
 		},
 	}
@@ -46,6 +47,10 @@ sprouttunnel_peer_queue_delay_seconds{direction="send",peer="x"} 0.02
 sprouttunnel_peer_loss_ratio{direction="receive",peer="x"} 0.25
 sprouttunnel_peer_bytes_total{direction="receive",peer="x"} 11
 sprouttunnel_peer_packets_total{direction="receive",peer="x"} 12
+sprouttunnel_path_state{path="wl\"0",peer="x",state="standby"} 1
+sprouttunnel_path_rtt_seconds{path="wl\"0",peer="x"} 0.5
+sprouttunnel_path_actual_bytes_per_second{direction="send",path="wl\"0",peer="x"} 10
+sprouttunnel_path_bytes_total{direction="send",path="wl\"0",peer="x"} 13
 # TYPE process_resident_memory_bytes gauge
 `
 

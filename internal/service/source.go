@@ -4,12 +4,14 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 
 	"github.com/BurntSushi/toml"
 	"golang.org/x/crypto/curve25519"
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/congestion/remy"
+	"sprouttunnel/internal/session"
 )
 
 // A Source is a configuration file and the flags that override it. An empty
@@ -18,6 +20,7 @@ type Source struct {
 	Path       string
 	Controller string
 	Profile    string
+	Multipath  string
 	RemyTable  string
 }
 
@@ -39,6 +42,17 @@ func (s Source) loadUsable() (c *config.Config, leftOut []error, err error) {
 	}
 	if c, err = c.WithTuning(s.Controller, s.Profile); err != nil {
 		return nil, nil, err
+	}
+	if mode := strings.ToLower(strings.TrimSpace(s.Multipath)); mode != "" {
+		if _, err := session.ParseMode(mode); err != nil {
+			return nil, nil, fmt.Errorf("--multipath: %w", err)
+		}
+		if mode != "failover" && mode != "off" {
+			return nil, nil, errors.New("--multipath: use failover or off")
+		}
+		if c.Client != nil { // WithTuning has copied it.
+			c.Client.Multipath = mode
+		}
 	}
 	origin := s.Path + ": remy_table"
 	if s.RemyTable != "" {

@@ -74,8 +74,25 @@ type Peer struct {
 	Send        Direction         `json:"send"`
 	Receive     Direction         `json:"receive"`
 	Drops       map[string]uint64 `json:"drops"`
+	// Multipath is the mode that a client has in effect, and MultipathFallback why
+	// its links cannot be used together, if they cannot.
+	Multipath         string `json:"multipath,omitempty"`
+	MultipathFallback string `json:"multipath_fallback,omitempty"`
+	Paths             []Path `json:"paths,omitempty"`
 	// Flows are the busiest flows towards the peer, busiest first.
 	Flows []Flow `json:"flows"`
+}
+
+// A Path is the tunnel over one of the client's links.
+type Path struct {
+	// Name is the interface at a client, and a number from 0 at a relay.
+	Name       string    `json:"name"`
+	State      string    `json:"state"`
+	Endpoint   string    `json:"endpoint,omitempty"`
+	RTTSeconds float64   `json:"rtt_seconds"`
+	PathMTU    int       `json:"path_mtu"`
+	Send       Direction `json:"send"`
+	Receive    Direction `json:"receive"`
 }
 
 // A Direction is one way of the link, seen from this end.
@@ -111,7 +128,12 @@ func (s Snapshot) normalized() Snapshot {
 	for i := range s.Peers {
 		p := &s.Peers[i]
 		p.Drops, p.Flows = orEmpty(p.Drops), append([]Flow{}, p.Flows...)
-		for _, d := range []*Direction{&p.Send, &p.Receive} {
+		p.Paths = append([]Path{}, p.Paths...)
+		directions := []*Direction{&p.Send, &p.Receive}
+		for j := range p.Paths {
+			directions = append(directions, &p.Paths[j].Send, &p.Paths[j].Receive)
+		}
+		for _, d := range directions {
 			for _, x := range []*float64{&d.ForecastBitsPerSecond, &d.ActualBitsPerSecond, &d.QueueDelaySeconds, &d.Loss} {
 				if math.IsNaN(*x) || math.IsInf(*x, 0) {
 					*x = 0

@@ -102,6 +102,7 @@ func (p page) peer(peer Peer, h *history) {
 	both("data used", func(d Direction) string { return size(float64(d.Bytes)) })
 	p.field("queued here", size(float64(peer.QueuedBytes)))
 	p.field("drops", cmp.Or(drops(peer.Drops), "none"))
+	p.paths(peer)
 	if h != nil {
 		p.field("send graph", graph(h.send, rate))
 		p.field("receive graph", graph(h.receive, rate))
@@ -115,6 +116,18 @@ func (p page) peer(peer Peer, h *history) {
 		}
 		p.field(label, line)
 		label = ""
+	}
+}
+
+// paths adds nothing for a lone path, which the lines above describe.
+func (p page) paths(peer Peer) {
+	if len(peer.Paths) < 2 {
+		return
+	}
+	p.field("multipath", strings.Trim(peer.Multipath+"; "+peer.MultipathFallback, "; "))
+	for _, path := range peer.Paths {
+		p.field("path "+path.Name, fmt.Sprintf("%s, round trip %s, sends %s, receives %s, used %s", path.State, milliseconds(path.RTTSeconds),
+			rate(path.Send.ActualBitsPerSecond), rate(path.Receive.ActualBitsPerSecond), size(float64(path.Send.Bytes+path.Receive.Bytes))))
 	}
 }
 

@@ -7,6 +7,7 @@
 package udp
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -162,6 +163,20 @@ func (s *Socket) bind(at netip.AddrPort) error {
 		port = bound.Port
 	}
 	s.local = netip.AddrPortFrom(at.Addr(), uint16(port))
+	return nil
+}
+
+// Pin makes datagrams leave by the interface with that index, whatever the routes
+// prefer. Zero undoes it. Unlike SO_BINDTODEVICE it needs no privilege on any kernel.
+func (s *Socket) Pin(index int) error {
+	value := int(int32(binary.NativeEndian.Uint32(binary.BigEndian.AppendUint32(nil, uint32(index)))))
+	err := unix.SetsockoptInt(s.fd, unix.IPPROTO_IP, unix.IP_UNICAST_IF, value)
+	if err == nil && s.family == unix.AF_INET6 {
+		err = unix.SetsockoptInt(s.fd, unix.IPPROTO_IPV6, unix.IPV6_UNICAST_IF, value)
+	}
+	if err != nil {
+		return fmt.Errorf("pin the UDP socket to interface %d: %w", index, err)
+	}
 	return nil
 }
 

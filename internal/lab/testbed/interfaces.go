@@ -100,12 +100,15 @@ func (h *Host) changeAddresses(device string, addresses []string, change func(ne
 
 // Route adds or replaces the route to a prefix in CIDR form. The next hop is a
 // gateway's address or an interface's name.
-func (h *Host) Route(prefix, nextHop string) error {
+func (h *Host) Route(prefix, nextHop string) error { return h.RouteWithMetric(prefix, nextHop, 0) }
+
+// RouteWithMetric is Route for one of several routes to a prefix. The lowest metric wins.
+func (h *Host) RouteWithMetric(prefix, nextHop string, metric int) error {
 	_, destination, err := net.ParseCIDR(prefix)
 	if err != nil {
 		return err
 	}
-	route := &netlink.Route{Dst: destination}
+	route := &netlink.Route{Dst: destination, Priority: metric}
 	if gateway, err := netip.ParseAddr(nextHop); err == nil {
 		route.Gw = gateway.AsSlice()
 	} else {
