@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -16,8 +17,20 @@ const askTheRelay = "run `sprouttunnel doctor` on the relay, which prints the co
 
 func (e *exam) clientRuns() bool { return e.daemon != nil && e.daemon.Role == string(e.config.Role) }
 
-// checkRoutes compares the host with the file.
+// catchUpTime lets the daemon follow a change of network that came just before doctor.
+const catchUpTime = time.Second
+
 func (e *exam) checkRoutes(context.Context) []finding {
+	found := e.compareRoutes()
+	if slices.ContainsFunc(found, func(f finding) bool { return f.level == fault }) {
+		time.Sleep(catchUpTime)
+		return e.compareRoutes()
+	}
+	return found
+}
+
+// compareRoutes compares the host with the file.
+func (e *exam) compareRoutes() []finding {
 	if !e.clientRuns() {
 		return []finding{{level: skipped, what: "needs the tunnel"}}
 	}
