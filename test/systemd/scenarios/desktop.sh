@@ -1,5 +1,6 @@
 # A laptop with NetworkManager. The scenario's name says who keeps resolv.conf, and whether the kill switch is on.
 
+. "$here/tablet.sh"
 has() { [[ $scenario = *-$1* ]]; }
 mode=file
 ! has resolved || mode=resolved
@@ -10,13 +11,14 @@ all_is_well() {
 	eventually says "\"dns\": *\"$mode\"" on laptop sprouttunnel status --json
 	eventually healthy laptop
 }
+phone_is_asked_for() { on laptop getent hosts "$1" || grep -q "$1" "$work/phone.log"; }
 reconnect() { quietly on laptop sh -c 'nmcli connection down phone && nmcli connection up phone'; }
 
 make_disk laptop NetworkManager
 disk=$work/laptop
 has resolved || { quietly chroot "$disk" dpkg --purge systemd-resolved && rm -f "$disk/etc/resolv.conf"; }
 printf '[connectivity]\nuri=http://check.example.org/\ninterval=2\n' >"$disk/etc/NetworkManager/conf.d/check.conf"
-printf '[connection]\nid=phone\ntype=ethernet\ninterface-name=eth0\n[ipv4]\nmethod=auto\n[ipv6]\nmethod=link-local\n' |
+printf '[connection]\nid=phone\ntype=ethernet\ninterface-name=eth0\n[ipv4]\nmethod=auto\ndns-search=lan\n[ipv6]\nmethod=link-local\n' |
 	install -m600 /dev/stdin "$disk/etc/NetworkManager/system-connections/phone.nmconnection"
 mkdir "$disk/etc/systemd/system/NetworkManager.service.d"
 printf '[Service]\nExecStartPre=+sh -c "nft list ruleset >/run/rules-before-links"\n' >"$disk/etc/systemd/system/NetworkManager.service.d/witness.conf"
@@ -31,6 +33,20 @@ fi
 step "the desktop says that it is online"
 sleep 5 # two of NetworkManager's checks
 all_is_well
+
+step "the search domain keeps its server, unless the kill switch forbids it"
+if has killswitch; then fails phone_is_asked_for printer.lan; else phone_is_asked_for printer.lan; fi
+
+step "a device shares the tunnel"
+add_tablet
+tablet_works
+if has killswitch; then
+	on laptop systemctl stop sprouttunnel
+	fails tablet_fetches
+	fails tablet_resolves
+	on laptop systemctl start sprouttunnel
+	tablet_works
+fi
 
 step "DNS stays in the tunnel when NetworkManager sets it anew"
 reconnect
