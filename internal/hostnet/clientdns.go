@@ -46,11 +46,14 @@ func (c *Client) ensureRedirection() (repaired bool, err error) {
 	r := dnsRedirection{}
 	if len(c.rules.dns) > 0 {
 		r = dnsRedirection{all: c.dns.needsRedirect(), stale: c.staleServers()}
-		if c.dns.active == DNSResolved {
+		splits := c.dns.active == DNSResolved && !r.all
+		// Under the kill switch its queries to the LAN are redirected like any other.
+		// Refused, they would be retried for many seconds.
+		if c.dns.active == DNSResolved && !c.rules.killSwitch {
 			r.resolvedUser = resolvedUser()
+			r.leaveLocal = splits && r.resolvedUser == 0 // They cannot be told from the rest.
 		}
-		// Where resolved's queries cannot be told from the rest, all are left alone.
-		if r.leaveLocal = c.dns.active == DNSResolved && r.resolvedUser == 0 && !r.all; !r.leaveLocal {
+		if !splits || r.resolvedUser != 0 {
 			r.forwarderPort, err = c.ensureForwarder()
 		}
 	}

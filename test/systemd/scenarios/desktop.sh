@@ -11,7 +11,6 @@ all_is_well() {
 	eventually says "\"dns\": *\"$mode\"" on laptop sprouttunnel status --json
 	eventually healthy laptop
 }
-phone_is_asked_for() { on laptop getent hosts "$1" || grep -q "$1" "$work/phone.log"; }
 reconnect() { quietly on laptop sh -c 'nmcli connection down phone && nmcli connection up phone'; }
 
 make_disk laptop NetworkManager
@@ -35,7 +34,12 @@ sleep 5 # two of NetworkManager's checks
 all_is_well
 
 step "the search domain keeps its server, unless the kill switch forbids it"
-if has killswitch; then fails phone_is_asked_for printer.lan; else phone_is_asked_for printer.lan; fi
+if has killswitch; then
+	on laptop timeout 5 getent hosts printer.lan || [ $? = 2 ] # not found, and promptly
+	fails grep printer.lan "$work/phone.log"
+else
+	on laptop getent hosts printer.lan || grep -q printer.lan "$work/phone.log"
+fi
 
 step "a device shares the tunnel"
 add_tablet
