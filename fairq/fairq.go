@@ -17,6 +17,7 @@ import (
 	"math"
 	"time"
 
+	"sprouttunnel/internal/memory"
 	"sprouttunnel/internal/packet"
 )
 
@@ -26,6 +27,8 @@ const (
 	// minLimit lets a first flight of TCP, ten packets (RFC 6928), wait out an
 	// outage or a cold start beside other traffic.
 	minLimit = 16 * MaxPacket
+	// maxStreamBurst is such a first flight.
+	maxStreamBurst = 10 * MaxPacket
 )
 
 // A Queue schedules packets. Times are durations since any fixed instant.
@@ -41,14 +44,15 @@ type Queue struct {
 	realTimeUntil time.Duration
 
 	bytes, limit int
-	memory       account
+	bursty       bool
+	memory       memory.Account
 	lent         *entry
 	stats        Stats
 }
 
 // New returns an empty Queue. A nil budget leaves it only its own bound.
 func New(budget *Budget) *Queue {
-	return &Queue{flows: map[packet.Flow]*flow{}, limit: minLimit, realTimeUntil: math.MinInt64, memory: account{budget: budget}}
+	return &Queue{flows: map[packet.Flow]*flow{}, limit: minLimit, realTimeUntil: math.MinInt64, memory: memory.NewAccount((*memory.Budget)(budget), maxMemory)}
 }
 
 // SetLink tells the queue what the link delivers, in bytes a second, and how
@@ -57,6 +61,10 @@ func New(budget *Budget) *Queue {
 func (q *Queue) SetLink(rate float64, limit int) {
 	q.rate, q.limit = rate, max(limit, minLimit)
 }
+
+// SetBursty tells the queue that the far end may hold packets and deliver many
+// at once. TCP answers that with a burst, which must not go ahead of calls.
+func (q *Queue) SetBursty(on bool) { q.bursty = on }
 
 // Bytes returns the size of the packets that wait.
 func (q *Queue) Bytes() int { return q.bytes }
@@ -71,6 +79,9 @@ func (q *Queue) Enqueue(now time.Duration, p []byte) {
 	q.accrue(now)
 	f, e := q.flowFor(packet.Classify(p)), newEntry(now, p)
 	q.offer(f, len(p))
+	if q.bursty && f.hasPriority() && f.bytes > maxStreamBurst && packet.CarriesStream(p) {
+		q.demote(f)
+	}
 	if f.class != bulk {
 		f.run.extend(now, p)
 	}
@@ -80,7 +91,7 @@ func (q *Queue) Enqueue(now time.Duration, p []byte) {
 	f.push(e)
 	q.place(f, f.head == e)
 	q.bytes += len(p)
-	q.memory.used += e.memory()
+	q.memory.Use(e.memory())
 	if f.head == e {
 		heap.Push(&q.longest, f)
 	} else {
@@ -89,7 +100,7 @@ func (q *Queue) Enqueue(now time.Duration, p []byte) {
 	for ; q.bytes > q.limit; q.stats.DroppedLimit++ {
 		q.remove(q.victim()).free()
 	}
-	for ; !q.memory.covered(); q.stats.DroppedMemory++ {
+	for ; !q.memory.Covered(); q.stats.DroppedMemory++ {
 		q.remove(q.longest[0]).free()
 	}
 }
@@ -118,6 +129,14 @@ func (q *Queue) Peek() (size int, priority bool) {
 	}
 	f := q.pick()
 	return len(f.head.data), f.list == &q.priority
+}
+
+// Head returns the packet that Dequeue would, which must exist, and whether its
+// flow is real-time. The packet is valid until the Queue next changes.
+func (q *Queue) Head() (p []byte, realTime bool) {
+	f := q.pick()
+	_, realTime = f.realTimeUntil()
+	return f.head.data, realTime
 }
 
 // Dequeue returns the next packet, or nil. The packet is the Queue's, and is
@@ -170,7 +189,7 @@ func (q *Queue) reclaim() {
 func (q *Queue) remove(f *flow) *entry {
 	e := f.pop()
 	q.bytes -= len(e.data)
-	q.memory.release(e.memory())
+	q.memory.Release(e.memory())
 	if f.head == nil {
 		heap.Remove(&q.longest, f.heapIndex)
 		q.deactivate(f)

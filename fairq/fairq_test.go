@@ -7,6 +7,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"sprouttunnel/internal/memory"
 	"sprouttunnel/internal/proptest"
 )
 
@@ -129,22 +130,22 @@ func TestFlowsAndMemoryAreBounded(t *testing.T) {
 	for n := range 100 {
 		modest.Enqueue(0, udp(1, n, 1500))
 	}
-	if len(alone.flows) > maxFlows || alone.memory.used > maxMemory || greedy.memory.used > shared/2+2*grant {
-		t.Errorf("%d flows, %d bytes alone, %d on a budget", len(alone.flows), alone.memory.used, greedy.memory.used)
+	if len(alone.flows) > maxFlows || alone.memory.Used() > maxMemory || greedy.memory.Used() > shared/2+2*memory.Grant {
+		t.Errorf("%d flows, %d bytes alone, %d on a budget", len(alone.flows), alone.memory.Used(), greedy.memory.Used())
 	}
 	if modest.Bytes() != 150_000 {
 		t.Errorf("a flood left another queue only %d bytes", modest.Bytes())
 	}
 	greedy.Flush()
 	modest.Flush()
-	if left := budget.left.Load(); left != shared {
+	if left := (*memory.Budget)(budget).Left(); left != shared {
 		t.Errorf("%d of the budget came back", left)
 	}
 }
 
 func TestEveryPacketLeavesInOrderOrIsCounted(t *testing.T) {
 	proptest.Check(t, func(t *rapid.T) {
-		q := New(NewBudget(4 * grant))
+		q := New(NewBudget(4 * memory.Grant))
 		var now time.Duration
 		in, out, last := 0, 0, map[int]int{}
 		take := func() {

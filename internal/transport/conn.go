@@ -10,10 +10,12 @@
 package transport
 
 import (
+	"cmp"
 	"time"
 
 	"sprouttunnel/fairq"
 	"sprouttunnel/internal/congestion"
+	"sprouttunnel/internal/memory"
 	"sprouttunnel/internal/wire"
 )
 
@@ -25,6 +27,8 @@ const (
 	// countedOverhead is what byte counts add to each plaintext: the seal, UDP
 	// and IPv4. It is fixed because NAT64 shows the two ends different families.
 	countedOverhead = 52
+
+	never = congestion.Never
 )
 
 // Config describes a Conn.
@@ -47,10 +51,15 @@ type Conn struct {
 
 	queue *fairq.Queue
 	paths []*Path
+	// inUse counts the paths that are not on standby, and carriers those that carry everything.
+	inUse, carriers int
 
-	// enqueuedAt is when a packet was last queued.
-	enqueuedAt time.Duration
-	drops      dropCounts
+	kept        sendBuffer
+	resequencer resequencer
+
+	// activeAt is when a packet was last queued or a datagram arrived.
+	activeAt time.Duration
+	drops    dropCounts
 }
 
 // New returns a Conn with no path, or an error if the settings are invalid.
@@ -63,10 +72,13 @@ func New(config Config, now time.Duration) (*Conn, error) {
 		return nil, err
 	}
 	params := config.Settings.SproutParams()
+	account := memory.NewAccount((*memory.Budget)(config.Budget), maxRepairMemory)
 	return &Conn{
 		settings: config.Settings, scheme: scheme, repair: config.Repair,
 		reportShare: params.ReportShare, minReportInterval: params.MinReportInterval,
-		queue: fairq.New(config.Budget), enqueuedAt: now,
+		queue: fairq.New(config.Budget), activeAt: now,
+		kept:        sendBuffer{memory: account},
+		resequencer: resequencer{memory: account, markAt: now, receiptsUntil: now},
 	}, nil
 }
 
@@ -79,21 +91,42 @@ func (c *Conn) Enqueue(now time.Duration, packet []byte) {
 		c.drops.invalid++
 		return
 	}
-	c.enqueuedAt = now
+	c.activeAt = now
 	c.queue.Enqueue(now, packet)
 }
 
-// limitQueue sizes the queue for the paths that drain it.
-func (c *Conn) limitQueue() {
-	var rate float64
-	var limit int64
+// surveyPaths follows any change in the paths, their uses or their forecasts.
+func (c *Conn) surveyPaths() {
+	c.inUse, c.carriers = 0, 0
 	for _, p := range c.paths {
+		if p.use != Standby {
+			c.inUse++
+		}
 		if p.use.carriesAll() {
-			status := p.out.controller.Status()
-			rate, limit = rate+status.Rate, limit+min(status.QueueLimit, 1<<30)
+			c.carriers++
 		}
 	}
-	c.queue.SetLink(rate, int(min(limit, 1<<30)))
+	var all, working, forCalls, limit float64
+	bursty := false
+	for _, p := range c.paths {
+		rate, works := p.out.status.Rate, c.inUse == 1 || !p.stalled(p.polledAt)
+		if p.use == RealTime && works {
+			forCalls = max(forCalls, rate)
+		}
+		if !p.use.carriesAll() {
+			continue
+		}
+		if all += rate; works {
+			working += rate
+		}
+		if limit += float64(p.out.status.QueueLimit); p.numbers(p.polledAt) {
+			// A transfer needs a round trip more in its window to ride out a repair.
+			limit, bursty = limit+rate*p.minRTT().Seconds(), true
+		}
+	}
+	// A call must keep its priority while its second path is the only one that works.
+	c.queue.SetLink(cmp.Or(working, forCalls, all), int(min(limit, 1<<30)))
+	c.queue.SetBursty(bursty)
 }
 
 // Close closes the paths, drops what is queued and returns its memory.
@@ -102,4 +135,6 @@ func (c *Conn) Close() {
 		c.paths[0].Close()
 	}
 	c.queue.Flush()
+	c.kept.settle(wire.Range{From: c.kept.floor, To: c.kept.end()})
+	c.resequencer.giveUp(c.resequencer.end, func([]byte) {})
 }

@@ -1,7 +1,6 @@
 package transport
 
 import (
-	"sprouttunnel/fairq"
 	"sprouttunnel/internal/wire"
 )
 
@@ -17,15 +16,16 @@ type splitter struct {
 	id       uint32
 	packet   []byte
 	offset   int
+	number   int64
 	priority bool
 }
 
 func (s *splitter) pending() int { return len(s.packet) - s.offset }
 func (s *splitter) abandon()     { s.offset = len(s.packet) }
 
-func (s *splitter) start(packet []byte, priority bool) {
+func (s *splitter) start(packet []byte, number int64, priority bool) {
 	s.id++
-	s.packet, s.offset, s.priority = append(s.packet[:0], packet...), 0, priority
+	s.packet, s.offset, s.number, s.priority = append(s.packet[:0], packet...), 0, number, priority
 }
 
 // appendNext appends a fragment of at most room bytes to b.
@@ -53,11 +53,11 @@ type reassembler struct {
 	slab []byte
 }
 
-// add returns the whole packet once f completes it.
-func (r *reassembler) add(f wire.Fragment, drops *dropCounts) []byte {
-	if f.Total > fairq.MaxPacket || f.Offset+len(f.Data) > f.Total {
+// add returns the whole packet's frame once f completes it.
+func (r *reassembler) add(f wire.Fragment, drops *dropCounts) (wire.Frame, bool) {
+	if f.Total > maxFrame || f.Offset+len(f.Data) > f.Total {
 		drops.malformed++
-		return nil
+		return wire.Frame{}, false
 	}
 	if r.slots == nil {
 		r.slots = make([]partial, reassemblySlots)
@@ -66,25 +66,26 @@ func (r *reassembler) add(f wire.Fragment, drops *dropCounts) []byte {
 	if p.packet != nil && (p.id != f.ID || len(p.packet) != f.Total) {
 		drops.incomplete++
 		if int32(f.ID-p.id) < 0 {
-			return nil
+			return wire.Frame{}, false
 		}
 		p.packet = nil
 	}
 	if p.packet == nil {
 		if len(r.slab) < f.Total {
-			r.slab = make([]byte, 8*fairq.MaxPacket)
+			r.slab = make([]byte, 8*maxFrame)
 		}
 		*p = partial{f.ID, r.slab[:f.Total:f.Total], f.Total}
 		r.slab = r.slab[f.Total:]
 	}
 	if p.missing -= copy(p.packet[f.Offset:], f.Data); p.missing > 0 {
-		return nil
+		return wire.Frame{}, false
 	}
 	whole := p.packet
 	p.packet = nil
-	if wire.PacketLength(whole) != len(whole) {
+	frame, rest, err := wire.NextFrame(whole)
+	if err != nil || len(rest) > 0 || (frame.Kind != wire.KindPacket && frame.Kind != wire.KindNumbered) {
 		drops.malformed++
-		return nil
+		return wire.Frame{}, false
 	}
-	return whole
+	return frame, true
 }

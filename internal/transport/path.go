@@ -55,12 +55,18 @@ func (c *Conn) AddPath(now time.Duration, overhead int) *Path {
 	return p
 }
 
-// SetUse chooses what this end sends on the path.
+// SetUse chooses what this end sends on the path. The others send again what a
+// path had in flight when it gives up its work. Without Config.Repair only one
+// path may be in use.
 func (p *Path) SetUse(use Use) {
-	if use != p.use {
-		p.use, p.activeAt = use, max(p.activeAt, p.polledAt)
-		p.conn.limitQueue()
+	if use == p.use {
+		return
 	}
+	if use == Standby || (p.use.carriesAll() && !use.carriesAll()) {
+		p.handOver()
+	}
+	p.use, p.activeAt = use, max(p.activeAt, p.polledAt)
+	p.conn.surveyPaths()
 }
 
 // DisableRepair is for a path that repairs its own losses, as TCP does.
@@ -79,7 +85,7 @@ func (p *Path) forget(now time.Duration) {
 	p.out.startEpoch(now, c.scheme.Sender(c.settings, now))
 	p.in.startEpoch(c.scheme.Receiver(c.settings, now))
 	p.mtu = newProber(p.overhead)
-	c.limitQueue()
+	c.surveyPaths()
 }
 
 // AwaitingReply reports whether packets were sent that the peer has yet to
@@ -90,6 +96,5 @@ func (p *Path) AwaitingReply() bool { return p.out.awaited > p.out.settled }
 func (p *Path) Close() {
 	c := p.conn
 	c.paths = slices.DeleteFunc(c.paths, func(other *Path) bool { return other == p })
-	p.use = Standby
-	c.limitQueue()
+	p.SetUse(Standby)
 }

@@ -73,6 +73,14 @@ func (p *prober) most() int { return min(congestion.PacketBytes-p.overhead, MaxP
 // narrowed reports whether the path is known to carry less than the most.
 func (p *prober) narrowed() bool { return p.ceiling < p.most() }
 
+// expected is the size to plan for: the most, until the path is known to carry less.
+func (p *prober) expected() int {
+	if p.narrowed() {
+		return p.size
+	}
+	return p.most()
+}
+
 func (p *prober) sent(end int64) { p.probeEnd = end }
 
 // carried notes a plaintext that brought the byte count to end.

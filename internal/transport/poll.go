@@ -20,8 +20,10 @@ func (p *Path) Poll(now time.Duration, buf []byte) int {
 	now = max(now, p.polledAt)
 	p.polledAt = now
 	if p.dormant(now) && p.hasData() {
-		p.dropBacklog()
+		p.conn.queue.Flush()
+		p.abandonSplit()
 	}
+	p.conn.runRepairTimers(now)
 	b := buf[:wire.HeaderBytes]
 	if size := p.in.probed; size != 0 {
 		b, p.in.probed = wire.AppendProbeAck(b, size), 0
@@ -31,7 +33,7 @@ func (p *Path) Poll(now time.Duration, buf []byte) int {
 		b = wire.AppendProbe(b, probe)
 		p.mtu.sent(p.out.sent + int64(probe+countedOverhead))
 	} else {
-		b = p.appendPackets(now, b)
+		b = p.appendPackets(now, p.appendFloor(b))
 	}
 	loaded := len(b) > size
 	asks := loaded || p.heartbeatAt() <= now
@@ -41,7 +43,7 @@ func (p *Path) Poll(now time.Duration, buf []byte) int {
 			p.in.reportAt = now // the last one may have ridden in a datagram too large for the path
 		}
 	}
-	if p.shouldReport(now, len(b) > wire.HeaderBytes) && len(b)+wire.FeedbackBytes <= p.mtu.size {
+	if p.shouldReport(now, len(b) > wire.HeaderBytes) {
 		b = p.appendReport(now, b)
 	}
 	if len(b) == wire.HeaderBytes {
@@ -52,64 +54,100 @@ func (p *Path) Poll(now time.Duration, buf []byte) int {
 }
 
 func (p *Path) hasData() bool {
-	return (p.use.carriesAll() && p.conn.queue.Bytes() > 0) || p.out.splitter.pending() > 0
+	c := p.conn
+	waiting := c.queue.Bytes() + c.kept.lostPriority.Len() + c.kept.lostBulk.Len()
+	return (p.use != Standby && waiting > 0 && (p.use.carriesAll() || p.out.readyAt != never)) ||
+		p.out.copies.Len() > 0 || p.out.splitter.pending() > 0
 }
 
 // sendAt asks the controller about a datagram that would grow to size bytes.
 func (p *Path) sendAt(now time.Duration, size int, priority bool) time.Duration {
 	if p.out.sent-p.out.settled >= maxUnsettled {
-		return congestion.Never
+		return never
+	}
+	if !priority && p.conn.carriers > 1 && float64(p.out.inFlight()) >= p.out.losses.window.limit(now, p.minRTT()) {
+		return never
 	}
 	return p.out.controller.SendAt(now, congestion.Demand{
 		Bytes: min(size, p.mtu.size) + countedOverhead, InFlight: p.out.inFlight(), Priority: priority,
 	})
 }
 
-// next describes what would be sent next; size is zero if nothing waits.
-func (p *Path) next() (size int, priority bool) {
-	if p.use.carriesAll() {
-		size, priority = p.conn.queue.Peek()
-	}
-	if rest := p.out.splitter.pending(); rest > 0 {
+// next describes what would be sent next.
+func (p *Path) next(now time.Duration) candidate {
+	next := p.choose(now)
+	if s := &p.out.splitter; s.pending() > 0 {
 		// A priority packet must not be stuck behind the tail of a bulk one.
-		return rest + wire.FragmentOverhead, priority || p.out.splitter.priority
+		return candidate{size: s.pending() + wire.FragmentOverhead, priority: next.priority || s.priority}
 	}
-	return size, priority
+	return next
 }
 
 // appendPackets fills b with as many packets as fit and may leave.
 func (p *Path) appendPackets(now time.Duration, b []byte) []byte {
 	s := &p.out
-	s.readyAt = congestion.Never
+	s.readyAt = never
 	for {
-		size, priority := p.next()
+		next := p.next(now)
 		room := p.mtu.size - len(b)
 		// Only a packet that no datagram could hold is split.
-		split := s.splitter.pending() > 0 || wire.HeaderBytes+size > p.mtu.size
-		if size == 0 || (!split && size > room) || (split && room < min(size, minFragment)) {
+		split := s.splitter.pending() > 0 || wire.HeaderBytes+next.size > p.mtu.size
+		if next.size == 0 || (!split && next.size > room) || (split && room < min(next.size, minFragment)) {
 			return b
 		}
-		if at := p.sendAt(now, len(b)+size, priority); at > now {
+		if at := p.sendAt(now, len(b)+next.size, next.priority); at > now {
 			s.readyAt = at
-			if priority {
+			if next.priority && p.conn.inUse == 1 {
 				p.conn.queue.Shed(now + s.report.Overdue - staleAfter)
+			} else if next.priority {
+				p.conn.queue.Shed(now - staleAfter) // another path may yet be in time
 			}
 			return b
 		}
 		s.dataAt = now
-		if priority {
+		if next.priority {
 			s.controller.SentPriority(now)
 		}
 		if s.splitter.pending() == 0 {
-			packet := p.conn.queue.Dequeue(now)
-			p.counts.packetsSent++
+			frame, number := p.take(now, next)
 			if !split {
-				b = append(b, packet...)
+				b = append(b, frame...)
+				p.launch(now, number)
 				continue
 			}
-			s.splitter.start(packet, priority)
+			s.splitter.start(frame, number, next.priority)
 		}
-		b = s.splitter.appendNext(b, room)
+		if b = s.splitter.appendNext(b, room); s.splitter.pending() == 0 {
+			p.launch(now, s.splitter.number)
+		}
+	}
+}
+
+// take removes a packet from where it waits. The frame is valid until the next call.
+func (p *Path) take(now time.Duration, next candidate) (frame []byte, number int64) {
+	c := p.conn
+	if next.from != nil {
+		if number = next.from.Pop(); next.from != &p.out.copies {
+			c.kept.resent++
+		}
+	} else {
+		p.counts.packetsSent++
+		if frame = c.queue.Dequeue(now); !next.numbered {
+			return frame, unnumbered
+		}
+		if number = c.kept.add(now, frame, next.priority); next.duplicated {
+			p.duplicate(now, number)
+		}
+	}
+	k := c.kept.find(number)
+	k.flights++
+	return k.frame.data, number
+}
+
+// launch notes that the last byte of a packet is leaving.
+func (p *Path) launch(now time.Duration, number int64) {
+	if number != unnumbered {
+		p.out.flights.Push(flight{number, now})
 	}
 }
 
@@ -126,7 +164,10 @@ func (p *Path) finish(now time.Duration, b []byte, asks, loaded bool) {
 	s.sentRate.add(now, float64(bytes))
 	s.controller.Sent(now, bytes)
 	if asks {
-		s.askedAt = now
+		if s.asked <= s.settled {
+			s.unansweredFrom = now
+		}
+		s.askedAt, s.asked = now, s.sent
 	}
 	if loaded {
 		if !p.AwaitingReply() {
@@ -135,16 +176,8 @@ func (p *Path) finish(now time.Duration, b []byte, asks, loaded bool) {
 		s.awaited = s.sent
 		p.mtu.carried(len(b), s.sent)
 	}
-	if size, priority := p.next(); size == 0 || p.sendAt(now, wire.HeaderBytes+size, priority) > now {
+	if next := p.next(now); next.size == 0 || p.sendAt(now, wire.HeaderBytes+next.size, next.priority) > now {
 		h.TimeToNext = p.timeToNext(now)
 	}
 	h.Put(b)
-}
-
-func (p *Path) dropBacklog() {
-	p.conn.queue.Flush()
-	if p.out.splitter.pending() > 0 {
-		p.out.splitter.abandon()
-		p.conn.drops.incomplete++
-	}
 }

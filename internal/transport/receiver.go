@@ -1,10 +1,10 @@
 package transport
 
 import (
+	"math"
 	"time"
 
 	"sprouttunnel/forecast"
-	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/wire"
 )
@@ -13,9 +13,9 @@ import (
 const noPromise = 24 * time.Hour
 
 // A frameCount holds one datagram to the costly frames that a sender needs: the
-// tail of one packet, the head of the next, and a report. Each takes a few bytes
-// to send, and a buffer or a step of the controller to receive.
-type frameCount struct{ fragments, reports int }
+// tail of one packet, the head of the next, a report, a receipt and a floor. Each
+// takes a few bytes to send, and a buffer or a search to receive.
+type frameCount struct{ fragments, reports, receipts, floors int }
 
 func (n *frameCount) admit(kind wire.Kind) bool {
 	switch kind {
@@ -23,9 +23,13 @@ func (n *frameCount) admit(kind wire.Kind) bool {
 		n.fragments++
 	case wire.KindFeedback:
 		n.reports++
+	case wire.KindReceipt:
+		n.receipts++
+	case wire.KindFloor:
+		n.floors++
 	default:
 	}
-	return n.fragments <= 2 && n.reports <= 1
+	return n.fragments <= 2 && max(n.reports, n.receipts, n.floors) <= 1
 }
 
 // A receiver is what one end knows of the direction that it receives in.
@@ -35,6 +39,7 @@ type receiver struct {
 	baseline    baseline
 	access      accessDelay
 	reassembler reassembler
+	witness     lossWitness
 
 	// These describe the newest datagram.
 	heard              bool
@@ -55,21 +60,24 @@ type receiver struct {
 
 func (r *receiver) startEpoch(engine forecast.Engine) {
 	r.engine, r.baseline, r.access, r.forecast = engine, baseline{}, accessDelay{}, forecast.Forecast{}
-	r.heard, r.probed, r.reportAt = false, 0, congestion.Never
+	r.heard, r.probed, r.reportAt = false, 0, never
 }
 
 // Receive takes the plaintext of an authentic datagram, which it may edit, and
-// calls deliver with each IP packet. A packet stays valid until the plaintext
-// is reused. Frames before a malformed one still count.
+// calls deliver with each IP packet. A packet is valid only during that call,
+// and may be one that was held for its order. Frames before a malformed one still count.
 func (p *Path) Receive(arrived time.Duration, plaintext []byte, deliver func(packet []byte)) error {
 	h, frames, err := wire.ParseHeader(plaintext)
 	if err != nil {
 		p.conn.drops.malformed++
 		return err
 	}
-	p.activeAt = max(p.activeAt, arrived)
+	c := p.conn
+	p.activeAt, c.activeAt = max(p.activeAt, arrived), max(c.activeAt, arrived)
+	c.resequencer.expire(arrived, deliver)
 	newest := p.observe(arrived, h, len(plaintext)+countedOverhead)
-	asks := false
+	asks, byChance := false, false
+	covered := int64(math.MaxInt64) // a report with no receipt says that nothing numbered has come
 	var costly frameCount
 	for len(frames) > 0 {
 		var f wire.Frame
@@ -81,14 +89,22 @@ func (p *Path) Receive(arrived time.Duration, plaintext []byte, deliver func(pac
 			break
 		}
 		switch f.Kind {
-		case wire.KindPacket:
+		case wire.KindPacket, wire.KindNumbered:
 			asks = true
-			p.deliver(f.Body, deliver)
+			p.accept(arrived, f, deliver)
 		case wire.KindFragment:
 			asks = true
-			if whole := p.in.reassembler.add(f.Fragment(), &p.conn.drops); whole != nil {
-				p.deliver(whole, deliver)
+			if whole, ok := p.in.reassembler.add(f.Fragment(), &c.drops); ok {
+				p.accept(arrived, whole, deliver)
 			}
+		case wire.KindFloor:
+			asks = true
+			c.resequencer.onFloor(arrived, f.Floor(), deliver)
+		case wire.KindRandomLoss:
+			byChance = true
+		case wire.KindReceipt:
+			covered = c.kept.onReceipt(f.Receipt(c.kept.floor))
+			p.out.floorDue = p.use != Standby
 		case wire.KindHeartbeat:
 			asks = true
 		case wire.KindProbe:
@@ -105,7 +121,8 @@ func (p *Path) Receive(arrived time.Duration, plaintext []byte, deliver func(pac
 				break
 			}
 			feedback := f.Feedback()
-			p.onFeedback(arrived, p.in.queued, &feedback)
+			p.onFeedback(arrived, p.in.queued, &feedback, byChance)
+			p.detectLoss(arrived, covered)
 		default:
 		}
 	}
@@ -121,9 +138,9 @@ func (p *Path) observe(arrived time.Duration, h wire.Header, bytes int) (newest 
 	r := &p.in
 	r.receivedBytes += uint64(bytes)
 	r.receivedRate.add(arrived, float64(bytes))
-	lostBefore := r.ledger.lost
+	before := r.ledger
 	newest = r.ledger.add(h, bytes)
-	r.loss.add(arrived, float64(r.ledger.lost-lostBefore))
+	r.loss.add(arrived, float64(r.ledger.lost-before.lost))
 	if newest && h.Path != p.peerEpoch {
 		p.peerEpoch = h.Path
 		p.forget(arrived)
@@ -142,17 +159,41 @@ func (p *Path) observe(arrived time.Duration, h wire.Header, bytes int) (newest 
 	a.Access = r.access.mean
 	r.engine.Observe(a)
 	if newest {
+		r.witnessGap(r.ledger.end-before.end-int64(bytes), a.Queued)
 		r.access.observe(arrived, a.Queued)
 		r.heard, r.stamp, r.arrived, r.queued = true, h.Stamp, arrived, a.Queued
 	}
+	r.witness.byChance = r.witness.byChance || (r.ledger.lost > before.lost && r.witness.gapByChance)
 	return newest
 }
 
-func (p *Path) deliver(inner []byte, deliver func([]byte)) {
-	// A SYN that arrives sets the size of the segments that this end will send.
-	if fit := p.mtu.size - wire.HeaderBytes; fit < MTU && p.mtu.narrowed() {
+// accept takes a frame that holds a packet.
+func (p *Path) accept(arrived time.Duration, f wire.Frame, deliver func([]byte)) {
+	p.counts.packetsReceived++
+	if f.Kind == wire.KindPacket {
+		p.conn.clampMSS(arrived, f.Body)
+		deliver(f.Body)
+		return
+	}
+	n := f.Numbered()
+	p.conn.clampMSS(arrived, n.Packet)
+	p.conn.resequencer.add(arrived, n, deliver)
+}
+
+// clampMSS makes a SYN that arrives ask for segments that this end can send without splitting them.
+func (c *Conn) clampMSS(now time.Duration, inner []byte) {
+	fit := MTU
+	for _, p := range c.paths {
+		if !p.use.carriesAll() {
+			continue
+		}
+		room := p.mtu.expected() - wire.HeaderBytes
+		if p.numbers(now) {
+			room -= wire.NumberedOverhead
+		}
+		fit = min(fit, room)
+	}
+	if fit < MTU {
 		packet.ClampMSS(inner, fit)
 	}
-	p.counts.packetsReceived++
-	deliver(inner)
 }

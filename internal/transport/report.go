@@ -36,7 +36,7 @@ func (p *Path) reportInterval() time.Duration {
 }
 
 func (p *Path) scheduleReport(now time.Duration) {
-	if r := &p.in; r.heard && r.reportAt == congestion.Never {
+	if r := &p.in; r.heard && r.reportAt == never {
 		r.reportAt = max(now, r.reportedAt+p.reportInterval())
 	}
 }
@@ -61,10 +61,23 @@ func (p *Path) shouldReport(now time.Duration, riding bool) bool {
 	return now-r.reportedAt >= interval/2 || int64(r.ledger.unreported) > max(r.forecast.Over(interval), congestion.PacketBytes)
 }
 
+// appendReport appends nothing if the report does not fit.
 func (p *Path) appendReport(now time.Duration, b []byte) []byte {
 	r := &p.in
+	if len(b)+wire.FeedbackBytes > p.mtu.size {
+		return b
+	}
+	var scratch [wire.MaxReceiptBytes + wire.RandomLossBytes]byte
+	extras := p.conn.resequencer.appendReceipt(now, scratch[:0])
+	if r.witness.byChance && p.conn.repair {
+		extras = wire.AppendRandomLoss(extras)
+	}
+	if len(b)+len(extras)+wire.FeedbackBytes > p.mtu.size {
+		return b
+	}
+	b, r.witness.byChance = append(b, extras...), false
 	r.forecast = r.engine.Forecast(now)
-	r.reportAt, r.reportedAt, r.ledger.unreported = congestion.Never, now, 0
+	r.reportAt, r.reportedAt, r.ledger.unreported = never, now, 0
 	if now >= r.accessDueAt && len(b)+wire.AccessDelayBytes+wire.FeedbackBytes <= p.mtu.size {
 		b, r.accessDueAt = wire.AppendAccessDelay(b, r.access.mean), now+forecast.Life
 	}

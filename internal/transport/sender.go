@@ -5,6 +5,8 @@ import (
 
 	"sprouttunnel/forecast"
 	"sprouttunnel/internal/congestion"
+	"sprouttunnel/internal/congestion/control"
+	"sprouttunnel/internal/ring"
 	"sprouttunnel/internal/wire"
 )
 
@@ -13,10 +15,17 @@ type sender struct {
 	controller congestion.Sender
 	history    history
 	splitter   splitter
+	// flights are the numbered packets on their way, and copies those that other
+	// paths have sent and this one should too.
+	flights ring.Queue[flight]
+	copies  ring.Queue[int64]
+	// floorDue is set while the peer waits for packets that were abandoned.
+	floorDue bool
 
 	// sent, settled and lost are counts of bytes. awaited is the value of sent
-	// after the last datagram that carried packets or a probe.
-	sent, settled, lost, awaited int64
+	// after the last datagram that carried packets or a probe, and asked after the
+	// last that draws a report.
+	sent, settled, lost, awaited, asked int64
 	// epochStart and epochStartAt mark where the present epoch began.
 	epochStart   int64
 	epochStartAt time.Duration
@@ -25,25 +34,30 @@ type sender struct {
 	dataAt, beatAt, askedAt time.Duration
 	// waitingSince is when the wait for the next progress began.
 	waitingSince time.Duration
+	// unansweredFrom is when the oldest datagram that awaits a report left.
+	unansweredFrom time.Duration
 	// readyAt is when the controller wants to be asked again.
 	readyAt time.Duration
 
-	rebases int
-	rebase  bool
+	losses lossRecord
+
+	rebase bool
 
 	// These come from the latest report.
 	forecast            forecast.Forecast
 	echo                time.Duration
 	rtt, queued, access time.Duration
 	report              congestion.Report
+	status              control.Status
+	reportInterval      time.Duration
 	sentRate, loss      meter
 }
 
 func (s *sender) startEpoch(now time.Duration, controller congestion.Sender) {
-	s.controller = controller
-	s.epochStart, s.epochStartAt, s.waitingSince = s.sent, now, now
-	s.forecast, s.rtt, s.queued, s.access, s.rebases = forecast.Forecast{}, 0, 0, 0, 0
-	s.readyAt = now
+	s.controller, s.status = controller, controller.Status()
+	s.epochStart, s.epochStartAt, s.waitingSince, s.unansweredFrom = s.sent, now, now, now
+	s.forecast, s.rtt, s.queued, s.access = forecast.Forecast{}, 0, 0, 0
+	s.readyAt, s.losses = now, lossRecord{lossyUntil: now, randomUntil: now}
 }
 
 // inFlight leaves out what was sent before a reset: it fills no queue here.
@@ -51,7 +65,7 @@ func (s *sender) inFlight() int64 { return s.sent - max(s.settled, s.epochStart)
 
 // onFeedback passes a report to the controller. It came in a datagram that
 // arrived at now, after waiting for returnQueued.
-func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback) {
+func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback, byChance bool) {
 	s := &p.out
 	settled := wire.Unwrap(f.Settled, wire.SeqBits, s.settled)
 	echo := wire.Unstamp(f.Echo, now-returnQueued-f.Held-f.Queued)
@@ -97,8 +111,12 @@ func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback) {
 	s.loss.add(now, float64(lost))
 	s.controller.Feedback(r)
 	s.readyAt = now
-	if rebases := s.controller.Status().Rebases; rebases != s.rebases {
-		s.rebases, s.rebase = rebases, !s.rebase
+	status := s.controller.Status()
+	if status.Rebases != s.status.Rebases {
+		s.rebase = !s.rebase
 	}
-	p.conn.limitQueue()
+	s.status, s.reportInterval = status, p.reportInterval()
+	s.unansweredFrom = max(s.unansweredFrom, s.history.timeOf(settled), echo)
+	p.onLoss(r, byChance)
+	p.conn.surveyPaths()
 }

@@ -36,7 +36,7 @@ type counts struct {
 
 type dropCounts struct{ invalid, malformed, incomplete uint64 }
 
-// Stats is a snapshot of a Path. QueuedBytes, Marked and Drops are its whole
+// Stats is a snapshot of a Path. QueuedBytes, Marked, Drops and Repair are its whole
 // Conn's. Bytes include IPv4, UDP and the seal.
 type Stats struct {
 	Send, Receive Direction
@@ -54,6 +54,15 @@ type Stats struct {
 	// StaleFeedback counts the reports ignored as out of date or impossible.
 	StaleFeedback uint64
 	Drops         Drops
+	Repair        Repair
+}
+
+// Repair counts numbered packets.
+type Repair struct {
+	// Resent were sent again after a loss or a stall. Abandoned were given up before a receipt came.
+	Resent, Abandoned uint64
+	// Discarded arrived twice, or after they were given up.
+	Discarded uint64
 }
 
 // A Direction is one way across the link. Rates are in bytes a second.
@@ -104,8 +113,9 @@ func (p *Path) Stats(now time.Duration) Stats {
 		RTT: p.out.rtt, MinRTT: p.out.report.MinRTT,
 		PathMTU:     p.mtu.size + p.overhead,
 		QueuedBytes: p.conn.queue.Bytes(), InFlight: p.out.inFlight(),
-		Competing: p.out.controller.Status().Competing,
+		Competing: p.out.status.Competing,
 		Marked:    q.Marked, StaleFeedback: p.counts.staleFeedback,
+		Repair: Repair{Resent: p.conn.kept.resent, Abandoned: p.conn.kept.abandoned, Discarded: p.conn.resequencer.duplicates},
 		Drops: Drops{
 			QueueLimit: q.DroppedLimit, QueueMemory: q.DroppedMemory, Expired: q.DroppedFlush + q.DroppedStale,
 			Invalid: p.conn.drops.invalid + q.DroppedSize, Malformed: p.conn.drops.malformed, Incomplete: p.conn.drops.incomplete,

@@ -23,7 +23,7 @@ const (
 // Deadline returns when to call Poll next, or congestion.Never. It is valid
 // once Poll has returned zero.
 func (p *Path) Deadline() time.Duration {
-	at := min(p.heartbeatAt(), p.in.reportAt)
+	at := min(p.heartbeatAt(), p.in.reportAt, p.conn.kept.expiresAt(), p.rescueAt())
 	if p.hasData() {
 		at = min(at, p.out.readyAt, p.dormantAt())
 	}
@@ -36,7 +36,7 @@ func (p *Path) dormantAt() time.Duration {
 	if p.use == Standby {
 		return p.activeAt + dormantAfter
 	}
-	return max(p.activeAt, p.conn.enqueuedAt) + dormantAfter
+	return p.conn.activeAt + dormantAfter
 }
 
 // heartbeatAt returns when to draw feedback if no packet does. Heartbeats are
@@ -44,7 +44,7 @@ func (p *Path) dormantAt() time.Duration {
 // reopens.
 func (p *Path) heartbeatAt() time.Duration {
 	s := &p.out
-	at := congestion.Never
+	at := never
 	paper := p.conn.scheme.Reporting == congestion.ReportEachTick
 	if p.hasData() || (paper && s.askedAt < s.dataAt+paperLinger) {
 		interval := heartbeatInterval
@@ -55,12 +55,16 @@ func (p *Path) heartbeatAt() time.Duration {
 		}
 		at = s.askedAt + interval
 	}
+	if s.flights.Len() > 0 && s.beatAt < s.dataAt {
+		// Only a later datagram shows that the last one was lost (RFC 8985's tail loss probe).
+		at = min(at, s.askedAt+heartbeatInterval)
+	}
 	if p.AwaitingReply() {
 		// A report is overdue. Packets do not put this off: they may all be too large for the path.
 		at = min(at, max(s.beatAt, s.waitingSince)+max(slowestHeartbeat, s.rtt+maxReportInterval))
 	}
 	if p.dormant(at) {
-		return congestion.Never
+		return never
 	}
 	return at
 }
@@ -68,7 +72,7 @@ func (p *Path) heartbeatAt() time.Duration {
 // timeToNext is the pause to announce at the end of a flight. The longest one
 // promises nothing.
 func (p *Path) timeToNext(now time.Duration) time.Duration {
-	if at := p.heartbeatAt(); at != congestion.Never {
+	if at := p.heartbeatAt(); at != never {
 		return at - now
 	}
 	return wire.MaxTimeToNext

@@ -18,7 +18,10 @@ const (
 	KindHeartbeat Kind = 0x01
 	// KindFeedback has a fixed size.
 	KindFeedback Kind = 0x02
-	// KindFragment carries part of an IP packet.
+	// KindNumbered is an IP packet with a number. It has no length of its own, so
+	// it goes only to a peer that offered repair.
+	KindNumbered Kind = 0x03
+	// KindFragment carries part of a frame of KindPacket or KindNumbered.
 	KindFragment Kind = 0x10
 	// KindProbe asks the peer to confirm the size of its datagram.
 	KindProbe Kind = 0x11
@@ -27,6 +30,12 @@ const (
 	// KindAccessDelay goes before feedback, and tells how long a datagram
 	// usually waits when the queue is empty.
 	KindAccessDelay Kind = 0x13
+	// KindReceipt goes before feedback, and tells which numbered packets have arrived.
+	KindReceipt Kind = 0x14
+	// KindFloor ends the wait for the numbered packets that the sender has abandoned.
+	KindFloor Kind = 0x15
+	// KindRandomLoss goes before feedback, and says that some of its loss met no queue.
+	KindRandomLoss Kind = 0x16
 	// KindPacket stands for a whole IP packet, which is its own frame: its
 	// first four bits are 4 or 6, and its header gives its length.
 	KindPacket Kind = 0x40
@@ -41,6 +50,12 @@ const (
 	// AccessDelayBytes is the size of a frame of KindAccessDelay.
 	AccessDelayBytes = prefixBytes + 1
 )
+
+// minBytes is the least size of each frame that gives its own length.
+var minBytes = [256]int{
+	KindFragment: FragmentOverhead + 1, KindProbeAck: ProbeAckBytes, KindAccessDelay: AccessDelayBytes,
+	KindReceipt: minReceiptBytes, KindFloor: FloorBytes,
+}
 
 // A Frame is a kind and its bytes, which are long enough for that kind.
 type Frame struct {
@@ -63,12 +78,12 @@ func NextFrame(b []byte) (f Frame, rest []byte, err error) {
 		end = 1
 	case kind == KindFeedback:
 		end = FeedbackBytes
+	case kind == KindNumbered:
+		end = numberedLength(b)
 	case len(b) >= prefixBytes:
 		start, end = prefixBytes, prefixBytes+int(binary.BigEndian.Uint16(b[1:]))
 	}
-	if end == 0 || end > len(b) ||
-		(kind == KindFragment && end <= FragmentOverhead) || (kind == KindProbeAck && end < ProbeAckBytes) ||
-		(kind == KindAccessDelay && end < AccessDelayBytes) {
+	if end == 0 || end > len(b) || end < minBytes[kind] {
 		return Frame{}, nil, ErrMalformed
 	}
 	return Frame{kind, b[start:end:end]}, b[end:], nil

@@ -79,7 +79,7 @@ func (p *policerLimit) observe(r *control.Report) {
 func (p *policerLimit) cutHasFailed() bool {
 	loss := p.sinceCut.loss()
 	held := p.sinceCut.rate()/(1-loss) > policerBackoff*p.cutTo && p.rate < p.cutTo/policerBackoff
-	return held && loss > max(toleratedLoss, p.lossBefore/2)
+	return held && loss > max(toleratedLoss, p.lossBefore/2)/2
 }
 
 func (p *policerLimit) endRound(now time.Duration) {

@@ -4,8 +4,8 @@ import (
 	"math"
 	"time"
 
-	"sprouttunnel/internal/lab/ring"
 	"sprouttunnel/internal/lab/trace"
+	"sprouttunnel/internal/ring"
 )
 
 // The defaults of RFC 8289, sections 4.2 and 4.3, and of RFC 8290, section 5.2.4.

@@ -16,8 +16,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"sprouttunnel/internal/lab/ring"
 	"sprouttunnel/internal/lab/trace"
+	"sprouttunnel/internal/ring"
 )
 
 const (

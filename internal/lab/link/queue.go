@@ -5,8 +5,8 @@ import (
 	"strings"
 	"time"
 
-	"sprouttunnel/internal/lab/ring"
 	"sprouttunnel/internal/lab/trace"
+	"sprouttunnel/internal/ring"
 )
 
 // A Discipline is how the carrier manages its queue.

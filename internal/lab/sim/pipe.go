@@ -3,7 +3,7 @@ package sim
 import (
 	"time"
 
-	"sprouttunnel/internal/lab/ring"
+	"sprouttunnel/internal/ring"
 )
 
 // A pipe delays packets and does nothing else to them.

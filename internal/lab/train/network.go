@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"sprouttunnel/internal/congestion"
-	"sprouttunnel/internal/lab/ring"
 	"sprouttunnel/internal/lab/trace"
+	"sprouttunnel/internal/ring"
 )
 
 // A network is the paper's dumbbell: on-off senders that share one link with

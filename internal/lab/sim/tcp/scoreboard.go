@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"sprouttunnel/internal/lab/ring"
+	"sprouttunnel/internal/ring"
 )
 
 type fate uint8

@@ -34,3 +34,6 @@ func (q *Queue[T]) Pop() T {
 	q.size--
 	return v
 }
+
+// Clear removes every value and frees the memory.
+func (q *Queue[T]) Clear() { *q = Queue[T]{} }

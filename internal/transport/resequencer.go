@@ -1,0 +1,127 @@
+package transport
+
+import (
+	"slices"
+	"time"
+
+	"sprouttunnel/internal/memory"
+	"sprouttunnel/internal/wire"
+)
+
+// maxNumberGaps bounds the runs of missing packets that are waited for. Paths
+// of different delay leave one for each turn that the slower takes.
+const maxNumberGaps = 4096
+
+// A resequencer receives numbered packets. It delivers each at most once, and
+// after the one that it follows, unless that has been given up.
+type resequencer struct {
+	// Below end, every number has arrived or been given up, but for those in gaps.
+	end  int64
+	gaps gapList
+	// held are the packets that wait, by number, and followers their numbers by
+	// the number that each waits for.
+	held      map[int64]*buffer
+	followers map[int64]int64
+	memory    memory.Account
+
+	// mark is what end was at markAt.
+	mark   int64
+	markAt time.Duration
+	// receiptsUntil is when the sender can have no more use for a receipt.
+	receiptsUntil time.Duration
+	duplicates    uint64
+}
+
+func (r *resequencer) add(now time.Duration, n wire.Numbered, deliver func([]byte)) {
+	r.receiptsUntil = now + 2*maxRepairAge
+	number := wire.Unwrap(n.Number, wire.NumberBits, r.end)
+	if number > r.end {
+		r.gaps = append(r.gaps, wire.Range{From: r.end, To: number})
+	}
+	if number >= r.end {
+		r.end = number + 1
+	} else if !r.gaps.fill(wire.Range{From: number, To: number + 1}) {
+		r.duplicates++
+		return
+	}
+	if leader := number - int64(n.Follows); r.mustWaitFor(leader) && len(n.Packet) <= maxFrame {
+		r.hold(number, leader, n.Packet)
+	} else {
+		deliver(n.Packet)
+		r.release(number, deliver)
+	}
+	// Giving up half at a time keeps the work for each packet small.
+	for len(r.gaps) > maxNumberGaps || !r.memory.Covered() {
+		r.giveUp(r.gaps[len(r.gaps)/2].To, deliver)
+	}
+}
+
+// mustWaitFor reports whether a packet is yet to be delivered. Only one may wait for it.
+func (r *resequencer) mustWaitFor(number int64) bool {
+	if len(r.gaps) == 0 {
+		return false
+	}
+	_, missing := r.gaps.find(wire.Range{From: number, To: number + 1})
+	_, followed := r.followers[number]
+	return (missing || r.held[number] != nil) && !followed
+}
+
+func (r *resequencer) hold(number, leader int64, packet []byte) {
+	if r.held == nil {
+		r.held, r.followers = map[int64]*buffer{}, map[int64]int64{}
+	}
+	b := newBuffer(&r.memory, len(packet))
+	b.data = append(b.data, packet...)
+	r.held[number], r.followers[leader] = b, number
+}
+
+// release delivers the chain of packets that waits for leader.
+func (r *resequencer) release(leader int64, deliver func([]byte)) {
+	for number, ok := r.followers[leader]; ok; number, ok = r.followers[leader] {
+		b := r.held[number]
+		delete(r.followers, leader)
+		delete(r.held, number)
+		deliver(b.data)
+		b.free(&r.memory)
+		leader = number
+	}
+}
+
+func (r *resequencer) onFloor(now time.Duration, floor uint32, deliver func([]byte)) {
+	r.receiptsUntil = now + 2*maxRepairAge
+	r.giveUp(wire.Unwrap(floor, wire.NumberBits, r.end), deliver)
+}
+
+// giveUp stops waiting for the packets below floor.
+func (r *resequencer) giveUp(floor int64, deliver func([]byte)) {
+	r.end = max(r.end, floor)
+	if r.gaps.dropBelow(floor) == 0 {
+		return
+	}
+	var leaders []int64
+	for leader := range r.followers {
+		if leader < floor {
+			leaders = append(leaders, leader)
+		}
+	}
+	slices.Sort(leaders)
+	for _, leader := range leaders {
+		r.release(leader, deliver)
+	}
+}
+
+// expire gives up on packets that the sender no longer has, in case its word of that is lost.
+func (r *resequencer) expire(now time.Duration, deliver func([]byte)) {
+	if len(r.gaps) == 0 || now-r.markAt >= maxRepairAge {
+		r.giveUp(r.mark, deliver)
+		r.mark, r.markAt = r.end, now
+	}
+}
+
+// appendReceipt appends nothing if no numbered packet has come of late.
+func (r *resequencer) appendReceipt(now time.Duration, b []byte) []byte {
+	if now >= r.receiptsUntil {
+		return b
+	}
+	return wire.AppendReceipt(b, r.gaps, r.end)
+}
