@@ -9,6 +9,7 @@ import (
 	"sprouttunnel/internal/lab/compare"
 	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/sim"
+	"sprouttunnel/internal/session"
 )
 
 const linkHelp = `A LINK is lte, 3g or 5g (built in and synthetic), a NAME for which the Mahimahi
@@ -28,6 +29,7 @@ no privilege, and the same flags always give the same figures.
 		Example: `  sprouttunnel sim
   sprouttunnel sim commute --profile latency --html commute.html
   sprouttunnel sim 20,5 --buffer 200000 --load call,download,cross@15s-30s --json
+  sprouttunnel sim 20,5 --down2 10 --up2 5 --multipath bond --blackout 20s-25s
   sprouttunnel sim --controller cubic-fq-codel`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, links []string) error {
@@ -43,6 +45,7 @@ no privilege, and the same flags always give the same figures.
 	cmd.Flags().StringVar(&controller, "controller", controller, "the tunnel's controller, or TCP with no tunnel: "+strings.Join(schemes, ", "))
 	cmd.Flags().DurationVarP(&o.Scenario.Duration, "duration", "t", o.Scenario.Duration, "measured time; 0 is the whole trace")
 	labFlags(cmd, o)
+	secondLinkFlags(cmd, o)
 	completeWith(cmd, "controller", schemes)
 	return cmd
 }
@@ -89,6 +92,19 @@ func labFlags(cmd *cobra.Command, o *compare.Options) {
 	flags.StringVar(&o.Files.HTML, "html", o.Files.HTML, "save a page of figures and plots in this `file`")
 	flags.StringVar(&o.Files.SVG, "svg", "", "save one picture in this `file`")
 	completeWith(cmd, "profile", congestion.Profiles)
+}
+
+func secondLinkFlags(cmd *cobra.Command, o *compare.Options) {
+	flags, l := cmd.Flags(), &o.Second
+	flags.StringVar(&l.Down, "down2", "", "add a second link, with this downlink `trace` or rate")
+	flags.StringVar(&l.Up, "up2", "", "its uplink `trace` or rate (default lte.up)")
+	flags.DurationVar(&l.Delay, "delay2", l.Delay, "its propagation delay each way")
+	flags.Float64Var(&l.Loss, "loss2", 0, "its random loss each way, from 0 to 1")
+	flags.StringVar(&l.Radio, "radio2", "", "its radio, as for --radio")
+	flags.StringVar(&l.Multipath, "multipath", "", "`mode` of using two links: "+strings.Join(session.ModeNames, ", ")+" (default failover)")
+	flags.StringSliceVar(&o.Blackouts, "blackout", nil, "lose all that the first link is sent for a `span`, such as 20s-25s")
+	completeWith(cmd, "radio2", link.RadioNames())
+	completeWith(cmd, "multipath", session.ModeNames)
 }
 
 func radioFlags(cmd *cobra.Command, s *link.RadioSpec) {

@@ -18,6 +18,9 @@ import (
 // The traces of a run that names none.
 const defaultDown, defaultUp = "lte.down", "lte.up"
 
+// usualDelay is that of a link for which none is given.
+var usualDelay = sim.New(nil, nil).Down.Delay
+
 // Options are what the sim and compare commands share, as the user typed it.
 type Options struct {
 	// Scenario holds the values that need no parsing. Its Down stands for both directions.
@@ -28,11 +31,14 @@ type Options struct {
 	Start     time.Duration
 	Queue     string
 	Outages   []string // each like "20s-25s"
+	Blackouts []string // likewise
 	Handovers []string // each like "30s=60ms"
 	Load      string
 	Flows     int
 	CallMbps  float64
 	RemyTable string
+
+	Second SecondLink
 
 	JSON, Series bool
 	Files        report.Files
@@ -40,7 +46,7 @@ type Options struct {
 
 // NewOptions returns the defaults.
 func NewOptions() *Options {
-	return &Options{Scenario: sim.New(nil, nil), Queue: string(link.FIFO), Load: "call,download", Flows: 1}
+	return &Options{Scenario: sim.New(nil, nil), Queue: string(link.FIFO), Load: "call,download", Flows: 1, Second: SecondLink{Delay: usualDelay}}
 }
 
 // Plan reads the options and the named links. The caller adds the schemes.
@@ -56,6 +62,9 @@ func (o *Options) Plan(links []string) (Plan, error) {
 	}
 	p.Base.Up = p.Base.Down
 	if err := o.Apply(&p.Base.Down, &p.Base.Up); err != nil {
+		return p, err
+	}
+	if err := o.Second.apply(&p.Base, o.Start); err != nil {
 		return p, err
 	}
 	if p.Base.Loads, err = o.loads(); err != nil {
@@ -92,12 +101,11 @@ func (o *Options) links(specs []string) ([]trace.Pair, error) {
 
 func (o *Options) link() (c link.Config, err error) {
 	c = o.Scenario.Down
-	for _, text := range o.Outages {
-		from, to, ok := twoDurations(text, "-")
-		if !ok || to <= from {
-			return c, fmt.Errorf("outage %q is not a span of time: write it like 20s-25s", text)
-		}
-		c.Outages = append(c.Outages, link.Span{From: from, To: to})
+	if c.Outages, err = spans("outage", o.Outages); err != nil {
+		return c, err
+	}
+	if c.Blackouts, err = spans("blackout", o.Blackouts); err != nil {
+		return c, err
 	}
 	for _, text := range o.Handovers {
 		at, delay, ok := twoDurations(text, "=")
@@ -109,6 +117,17 @@ func (o *Options) link() (c link.Config, err error) {
 	slices.SortStableFunc(c.Handovers, func(a, b link.Handover) int { return cmp.Compare(a.At, b.At) })
 	c.Queue, err = link.ParseDiscipline(o.Queue)
 	return c, err
+}
+
+func spans(name string, texts []string) (all []link.Span, err error) {
+	for _, text := range texts {
+		from, to, ok := twoDurations(text, "-")
+		if !ok || to <= from {
+			return nil, fmt.Errorf("%s %q is not a span of time: write it like 20s-25s", name, text)
+		}
+		all = append(all, link.Span{From: from, To: to})
+	}
+	return all, nil
 }
 
 func twoDurations(text, separator string) (a, b time.Duration, ok bool) {

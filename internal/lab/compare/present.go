@@ -2,6 +2,7 @@ package compare
 
 import (
 	"errors"
+	"fmt"
 	"io"
 
 	"sprouttunnel/internal/lab/report"
@@ -31,6 +32,10 @@ func (o *Options) Single(p Plan, out io.Writer) error {
 		}{report.Version, result})
 	} else {
 		err = r.WriteDetail(out)
+		if err == nil && j.scenario.Second != nil {
+			_, err = fmt.Fprintf(out, "\nFrom capacity on, the rows are the first link's. The second carried %.2f Mbit/s down and %.2f up.\n",
+				result.Down.Wire2Mbps, result.Up.Wire2Mbps)
+		}
 	}
 	return errors.Join(err, o.Files.Save(r))
 }

@@ -50,6 +50,8 @@ type Config struct {
 	MTU int
 	// Outages are times when the queue fills and nothing leaves it.
 	Outages []Span
+	// Blackouts are times when all that is sent vanishes.
+	Blackouts []Span
 	// Loss, Duplicate and Reorder are probabilities for each packet.
 	Loss, Duplicate, Reorder float64
 	// ReorderBy is the most by which a reordered packet is held back.
@@ -117,6 +119,7 @@ type Drops struct {
 	Overflow int64 `json:"overflow"`
 	CoDel    int64 `json:"codel"`
 	Policed  int64 `json:"policed"`
+	Blackout int64 `json:"blackout,omitempty"`
 }
 
 // A Link carries packets one way.
@@ -124,6 +127,7 @@ type Link struct {
 	config      Config
 	rng         *rand.Rand
 	outages     *schedule
+	blackouts   *schedule
 	travelling  ring.Queue[*Packet] // in order of reaching the queue
 	reported    int                 // how many of travelling a transmission has reported
 	lastReached time.Duration
@@ -159,11 +163,12 @@ func New(c Config) (*Link, error) {
 		c.Buffer = DefaultBuffer
 	}
 	l := &Link{
-		config:  c,
-		rng:     rand.New(rand.NewPCG(c.Seed, 0)),
-		outages: newSchedule(c.Outages),
-		air:     airInterface{Radio: c.Radio, seed: c.Seed, activeAt: new(atomic.Int64)},
-		serveAt: Never,
+		config:    c,
+		rng:       rand.New(rand.NewPCG(c.Seed, 0)),
+		outages:   newSchedule(c.Outages),
+		blackouts: newSchedule(c.Blackouts),
+		air:       airInterface{Radio: c.Radio, seed: c.Seed, activeAt: new(atomic.Int64)},
+		serveAt:   Never,
 	}
 	l.store.limit = c.Buffer
 	discipline, _ := ParseDiscipline(string(c.Queue))
@@ -176,6 +181,8 @@ func (l *Link) Send(now time.Duration, data []byte) {
 	switch {
 	case l.config.MTU > 0 && len(data) > l.config.MTU:
 		l.store.drops.TooBig++
+	case l.blackouts.upAt(now) > now:
+		l.store.drops.Blackout++
 	case l.happens(l.config.Loss):
 		l.store.drops.Random++
 	case l.config.Police > 0 && !l.policer.admits(now, len(data), l.config.Police):

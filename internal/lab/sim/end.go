@@ -60,6 +60,7 @@ func (w *world) connect() error {
 	w.now = -leadIn * rtt
 	clocks := [2]clock{down: {origin: clockOrigin}, up: {origin: clockOrigin + s.ClockOffset, drift: s.DriftPPM / 1e6}}
 	config := session.PairConfig{Seed: s.Seed, Settings: s.Settings, ClientAhead: clocks[up].read(w.now) - clocks[down].read(w.now)}
+	config.Links, config.Multipath = len(w.paths[down].carriers), s.Multipath
 	pair, err := session.NewPair(config, clocks[down].read(w.now))
 	if err != nil {
 		return err
@@ -92,20 +93,20 @@ func (e *end) enqueue(packet []byte) {
 	e.session.Enqueue(e.now(), packet)
 }
 
-func (e *end) receive(datagram []byte) {
+func (e *end) receive(on session.PathID, datagram []byte) {
 	e.busy = true
 	if e.way == up {
 		e.pair.ToClient(e.now(), datagram, e.deliver)
-	} else if response := e.pair.ToRelay(e.now(), datagram, e.deliver); response != nil {
-		e.transmit(copy(e.buf[udpHeader:], response))
+	} else if response := e.pair.ToRelayOn(on, e.now(), datagram, e.deliver); response != nil {
+		e.transmit(on, copy(e.buf[udpHeader:], response))
 	}
 }
 
 // transmit sends the datagram that is in buf.
-func (e *end) transmit(size int) {
+func (e *end) transmit(on session.PathID, size int) {
 	packet := e.buf[:udpHeader+size]
 	putHeaders(packet, e.way, tunnelFlow, protoUDP, 0)
-	e.world.sendOutside(e.way, packet)
+	e.world.paths[e.way].carriers[on].send(e.world.now, packet)
 }
 
 // run sends what may be sent, and sets the timer.
@@ -117,11 +118,11 @@ func (e *end) run() {
 	e.busy = false
 	now := e.now()
 	for {
-		size, _ := e.session.Poll(now, e.buf[udpHeader:])
+		size, to := e.session.Poll(now, e.buf[udpHeader:])
 		if size == 0 {
 			break
 		}
-		e.transmit(size)
+		e.transmit(to.Path, size)
 	}
 	for more := true; more; {
 		_, more = e.session.NextEvent() // the addresses never change, so none needs an answer

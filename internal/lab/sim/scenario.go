@@ -6,6 +6,7 @@
 package sim
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -15,6 +16,7 @@ import (
 	"sprouttunnel/internal/lab/measure"
 	"sprouttunnel/internal/lab/sim/tcp"
 	"sprouttunnel/internal/lab/trace"
+	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/transport"
 )
 
@@ -30,6 +32,9 @@ const (
 type Scenario struct {
 	// Down carries relay to laptop, and Up the reverse. Their seeds are added to Seed.
 	Down, Up link.Config
+	// Second, if set, is another link, which the tunnel uses as Multipath says.
+	Second    *SecondLink
+	Multipath session.Mode
 	// Direct leaves the tunnel out. Otherwise Settings choose its controller.
 	Direct   bool
 	Settings congestion.Settings
@@ -54,6 +59,9 @@ type Scenario struct {
 	Step  time.Duration
 	Watch func(Snapshot)
 }
+
+// A SecondLink is the less preferred of two links.
+type SecondLink struct{ Down, Up link.Config }
 
 // New returns a call and a download through the default tunnel, with 20 ms
 // each way and a deep buffer, measured for 40 s after 5 s.
@@ -108,6 +116,11 @@ func (s Scenario) Validate() error {
 	case s.Watch != nil && s.Step == 0:
 		return errors.New("a watched run needs a step")
 	}
+	if s.Second != nil {
+		if err := cmp.Or(s.Second.Down.Validate(), s.Second.Up.Validate()); err != nil {
+			return fmt.Errorf("second link: %w", err)
+		}
+	}
 	for _, err := range []error{s.Down.Validate(), s.Up.Validate(), s.Settings.Validate(), validateLoads(s.Loads)} {
 		if err != nil {
 			return err
@@ -125,7 +138,9 @@ type Result struct {
 // A Direction is what went one way. Its counters cover the warm-up too.
 type Direction struct {
 	measure.Figures
-	// CarrierDrops are the packets that the link lost.
+	// Wire2Mbps is WireMbps for the second link.
+	Wire2Mbps float64 `json:"wire2_mbps,omitempty"`
+	// CarrierDrops are the packets that the first link lost.
 	CarrierDrops link.Drops `json:"carrier_drops"`
 	// TCP sums the senders of downloads, uploads and pages.
 	TCP tcp.Stats `json:"tcp"`

@@ -9,6 +9,7 @@ import (
 	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/measure"
 	"sprouttunnel/internal/lab/sim/tcp"
+	"sprouttunnel/internal/session"
 )
 
 const (
@@ -28,12 +29,20 @@ const (
 
 func (w way) reverse() way { return up - w }
 
-// A path is everything on the way in one direction.
-type path struct {
+// A carrier is one direction of one link.
+type carrier struct {
 	config link.Config
 	link   *link.Link
 	// early stands in for the link before time 0, so that connecting uses none of the trace.
 	early pipe
+	wire  *measure.Meter
+}
+
+// A path is everything on the way in one direction.
+type path struct {
+	// carrier is the first of carriers, and the only one that traffic outside the tunnel takes.
+	*carrier
+	carriers []*carrier
 	// sender is the tunnel's end at the start of the path, or nil; tun leads to it.
 	sender *end
 	tun    pipe
@@ -62,14 +71,17 @@ func Run(s Scenario) (Result, error) {
 	}
 	w := &world{scenario: s, window: s.Window(), sampleAt: never}
 	w.rng = rand.New(rand.NewPCG(s.Seed, 0))
-	s.Down.Seed += w.rng.Uint64()
-	s.Up.Seed += w.rng.Uint64()
-	links, err := link.NewPair(s.Down, s.Up)
+	err := w.addLink(s.Down, s.Up)
+	if err == nil && s.Second != nil {
+		err = w.addLink(s.Second.Down, s.Second.Up)
+	}
 	if err != nil {
 		return Result{}, err
 	}
-	for dir, c := range []link.Config{s.Down, s.Up} {
-		w.paths[dir] = path{config: c, link: links[dir], meters: measure.NewDirection(w.window, s.Step)}
+	for dir := range w.paths {
+		p := &w.paths[dir]
+		p.carrier, p.meters = p.carriers[0], measure.NewDirection(w.window, s.Step)
+		p.meters.Wire = p.wire
 	}
 	if !s.Direct {
 		if err := w.connect(); err != nil {
@@ -84,6 +96,17 @@ func Run(s Scenario) (Result, error) {
 	}
 	w.runUntil(w.window.To)
 	return Result{Down: w.paths[down].result(), Up: w.paths[up].result()}, nil
+}
+
+func (w *world) addLink(down, up link.Config) error {
+	down.Seed += w.rng.Uint64()
+	up.Seed += w.rng.Uint64()
+	links, err := link.NewPair(down, up)
+	for dir, config := range []link.Config{down, up} {
+		p := &w.paths[dir]
+		p.carriers = append(p.carriers, &carrier{config: config, link: links[dir], wire: measure.NewMeter(w.window, w.scenario.Step)})
+	}
+	return err
 }
 
 func (w *world) runUntil(stop time.Duration) {
@@ -102,7 +125,10 @@ func (w *world) nextEvent() time.Duration {
 	next := w.sampleAt
 	for i := range w.paths {
 		p := &w.paths[i]
-		next = min(next, p.early.deadline(), p.tun.deadline(), min(p.link.Deadline(), never-hostLatency)+hostLatency)
+		next = min(next, p.tun.deadline())
+		for _, c := range p.carriers {
+			next = min(next, c.early.deadline(), min(c.link.Deadline(), never-hostLatency)+hostLatency)
+		}
 		if p.sender != nil {
 			next = min(next, p.sender.wakeAt)
 		}
@@ -117,12 +143,13 @@ func (w *world) nextEvent() time.Duration {
 // whole batch of packets before it sends.
 func (w *world) step() {
 	for dir := down; dir <= up; dir++ {
-		p := &w.paths[dir]
-		p.early.drain(w.now, func(packet []byte) { w.arrive(dir, packet) })
-		p.link.Advance(w.now-hostLatency, func(packet link.Packet) {
-			p.meters.Wire.Arrived(packet.Sent, packet.Arrived, len(packet.Data))
-			w.arrive(dir, packet.Data)
-		})
+		for i, c := range w.paths[dir].carriers {
+			c.early.drain(w.now, func(packet []byte) { w.arrive(dir, session.PathID(i), packet) })
+			c.link.Advance(w.now-hostLatency, func(packet link.Packet) {
+				c.wire.Arrived(packet.Sent, packet.Arrived, len(packet.Data))
+				w.arrive(dir, session.PathID(i), packet.Data)
+			})
+		}
 	}
 	for _, f := range w.flows {
 		if f.deadline() <= w.now {
@@ -149,20 +176,22 @@ func (w *world) send(dir way, packet []byte) {
 	}
 }
 
-// sendOutside puts a packet straight on the link.
-func (w *world) sendOutside(dir way, packet []byte) {
-	switch p := &w.paths[dir]; {
-	case w.now >= 0:
-		p.link.Send(w.now, packet)
-	case p.config.MTU == 0 || len(packet) <= p.config.MTU:
-		p.early.send(w.now+p.config.Delay+hostLatency, packet)
+// sendOutside puts a packet straight on the first link.
+func (w *world) sendOutside(dir way, packet []byte) { w.paths[dir].carrier.send(w.now, packet) }
+
+func (c *carrier) send(now time.Duration, packet []byte) {
+	switch {
+	case now >= 0:
+		c.link.Send(now, packet)
+	case c.config.MTU == 0 || len(packet) <= c.config.MTU:
+		c.early.send(now+c.config.Delay+hostLatency, packet)
 	}
 }
 
 // arrive takes a packet off the link.
-func (w *world) arrive(dir way, packet []byte) {
+func (w *world) arrive(dir way, on session.PathID, packet []byte) {
 	if flowOf(packet, dir) == tunnelFlow {
-		w.paths[dir.reverse()].sender.receive(packet[udpHeader:])
+		w.paths[dir.reverse()].sender.receive(on, packet[udpHeader:])
 	} else {
 		w.deliver(dir, packet)
 	}
@@ -200,6 +229,9 @@ func (w *world) sample() {
 
 func (p *path) result() Direction {
 	d := Direction{Figures: p.meters.Figures(p.config.Trace, p.config.Delay), CarrierDrops: p.link.Drops(), TCP: p.tcp}
+	if len(p.carriers) > 1 {
+		d.Wire2Mbps = math.Round(p.carriers[1].wire.Mbps()*1000) / 1000
+	}
 	if p.sender != nil {
 		d.Sender = p.sender.stats()
 	}
