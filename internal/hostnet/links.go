@@ -112,8 +112,10 @@ func chooseLinks(uplinks []defaultLink, ways []string, o LinkOptions) []defaultL
 	mayRoute := !slices.ContainsFunc(ways, o.excludes) && !slices.ContainsFunc(uplinks, func(u defaultLink) bool { return way == "" && o.excludes(u.Name) })
 	// Only the routes can find a relay that has a route of its own, as on a LAN.
 	ownRoute := slices.ContainsFunc(ways, func(name string) bool { return index(name) < 0 })
-	routesSuffice := len(usable) == 0 || len(usable) == 1 && !slices.ContainsFunc(ways, func(name string) bool { return name != usable[0].Name })
-	if !mayRoute || o.Max > 1 && !ownRoute && !routesSuffice {
+	alone := len(usable) == 1 && !slices.ContainsFunc(ways, func(name string) bool { return name != usable[0].Name })
+	// The routes would move to an excluded interface before we heard of it.
+	pin := len(usable) > 0 && !ownRoute && (len(o.Exclude) > 0 || o.Max > 1 && !alone)
+	if pin || !mayRoute {
 		return usable[:min(len(usable), max(o.Max, 1))]
 	}
 	routed := defaultLink{Link: Link{Name: way}}

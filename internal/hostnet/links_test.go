@@ -18,7 +18,7 @@ func TestChooseLinks(t *testing.T) {
 		"five":                       {uplinks: "a b c d e", ways: "a", want: "a b c d"},
 		"off":                        {uplinks: "usb0 wlan0", ways: "usb0", off: true, want: "usb0*"},
 		"off and excluded":           {uplinks: "usb0 wlan0 eth0", ways: "usb0", off: true, exclude: "usb0", want: "wlan0"},
-		"the spare excluded":         {uplinks: "usb0 wlan0", ways: "usb0", exclude: "wl*", want: "usb0*"},
+		"the spare excluded":         {uplinks: "usb0 wlan0", ways: "usb0", exclude: "wl*", want: "usb0"},
 		"excluded in one family":     {uplinks: "usb0 wlan0", ways: "usb0 wlan0", exclude: "wl*", want: "usb0"},
 		"all excluded":               {uplinks: "usb0 wlan0", ways: "usb0", exclude: "*"},
 		"no carrier":                 {uplinks: "eth0:down wlan0", ways: "eth0", want: "wlan0"},
