@@ -2,6 +2,7 @@ package session
 
 import (
 	"encoding/binary"
+	"net/netip"
 	"runtime"
 	"testing"
 	"time"
@@ -15,29 +16,33 @@ import (
 // A hoarder is a client that makes the relay keep all that it can.
 type hoarder struct {
 	*world
-	seq uint32
+	seq [MaxPaths]uint32
 }
 
 func newHoarder(t failer, a *Acceptor, number int) *hoarder {
 	w := newWorld(t, func(w *world) {
 		w.record, w.config.Random, w.config.RekeyInterval = false, nil, MaxRekeyInterval
+		w.config.Multipath = Bond
 		w.config.PrivateKey[2] = byte(number)
 		w.peer.PublicKey, w.peer.Number = secure.NewIdentity(w.config.PrivateKey).Public(), number
 	})
 	s, err := a.AddPeer(w.peer)
 	w.must(err)
 	w.relays[relayAddr] = &host{Relay: s, acceptor: a}
+	w.setLinks(0, 1, 2, 3)
 	w.run(time.Second)
 	return &hoarder{world: w}
 }
 
-// say sends frames after a gap in the sequence that is never written off.
+// say sends frames on each path, after a gap in the sequence that is never written off.
 func (h *hoarder) say(frames []byte) {
-	h.seq += 2 * MaxDatagram
-	plaintext := append(h.buf[secure.HeaderSize:secure.HeaderSize+wire.HeaderBytes], frames...)
-	wire.Header{Seq: h.seq, Stamp: wire.Stamp(h.now), Throwaway: 1 << 30}.Put(plaintext)
-	n := h.client.active.keys.sending().Seal(secure.TypeData, h.buf, len(plaintext))
-	h.relay().Receive(h.now, h.buf[:n], AddrPair{Remote: h.addr}, func([]byte) {})
+	for id, from := range append([]netip.AddrPort{h.addr}, h.spares[:]...) {
+		h.seq[id] += 2 * MaxDatagram
+		plaintext := append(h.buf[secure.HeaderSize:secure.HeaderSize+wire.HeaderBytes], frames...)
+		wire.Header{Seq: h.seq[id], Stamp: wire.Stamp(h.now), Throwaway: 1 << 30}.Put(plaintext)
+		n := h.client.slots[id].keys.sending().Seal(secure.TypeData, h.buf, len(plaintext))
+		h.relay().Receive(h.now, h.buf[:n], AddrPair{Remote: from}, func([]byte) {})
+	}
 }
 
 // fillHandshakes leaves every offer open, with its keys made, and the history full.
@@ -71,7 +76,9 @@ func (h *hoarder) fillTransport() {
 			id += 1 + i/8%15
 		}
 		h.say(wire.AppendProbe(wire.AppendFragment(nil, wire.Fragment{ID: id, Total: fairq.MaxPacket, Data: packet[:1]}), 32))
-		s.Poll(h.now, h.buf)
+		for range MaxPaths {
+			s.Poll(h.now, h.buf)
+		}
 	}
 	endless := wire.Feedback{Settled: 100, Echo: wire.Stamp(h.now - 20*ms)}
 	for tick := range forecast.Ticks {

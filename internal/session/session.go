@@ -44,7 +44,7 @@ type Session interface {
 	// zero when nothing may be sent now.
 	Poll(now time.Duration, buf []byte) (int, Destination)
 	// Receive opens a datagram in place and passes each IP packet in it to deliver.
-	// A packet is valid until the datagram's memory is reused. Receive reports
+	// A packet is valid only during that call. Receive reports
 	// whether the datagram was authentic and new.
 	Receive(arrived time.Duration, datagram []byte, from AddrPair, deliver func(packet []byte)) bool
 	// Deadline is when to call Poll next if nothing else happens first, or
