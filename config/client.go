@@ -35,7 +35,7 @@ func readClient(t table, c *Config) *Client {
 		DNSMode:           t.choice("dns_mode", "auto", "auto", "resolved", "resolvconf", "file", "redirect"),
 		KillSwitch:        t.boolean("kill_switch", false),
 		Share:             one(t, "share", parseInterface),
-		Multipath:         t.choice("multipath", "failover", "failover", "off"),
+		Multipath:         t.choice("multipath", "failover", "failover", "calls", "bond", "off"),
 		ExcludeInterfaces: list(t, "exclude_interfaces", parseInterfacePattern),
 		Controller:        t.choice("controller", congestion.Default, congestion.Names(false)...),
 		Profile:           t.choice("profile", defaultProfile, congestion.Profiles...),

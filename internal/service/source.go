@@ -47,9 +47,6 @@ func (s Source) loadUsable() (c *config.Config, leftOut []error, err error) {
 		if _, err := session.ParseMode(mode); err != nil {
 			return nil, nil, fmt.Errorf("--multipath: %w", err)
 		}
-		if mode != "failover" && mode != "off" {
-			return nil, nil, errors.New("--multipath: use failover or off")
-		}
 		if c.Client != nil { // WithTuning has copied it.
 			c.Client.Multipath = mode
 		}

@@ -224,3 +224,38 @@ func TestTwoLinksWithAnEarlierRelease(t *testing.T) {
 		})
 	}
 }
+
+func TestWhatEachModeSendsOnTheSecondLink(t *testing.T) {
+	t.Parallel()
+	for mode, want := range map[string]struct {
+		state          string
+		call, transfer bool
+	}{"failover": {"standby", false, false}, "calls": {"calls", true, false}, "bond": {"bonded", true, true}} {
+		t.Run(mode, func(t *testing.T) {
+			w := newWorld(t)
+			w.addSpareLink(true, true)
+			w.configure()
+			w.laptop.set("multipath", fmt.Sprintf("%q", mode))
+			w.connect()
+			w.laptop.hasPaths("eth0 active, wlan0 " + want.state)
+			w.relay.hasPaths("0 active, 1 " + want.state)
+			onSecond := func() uint64 { return w.laptop.peer().Paths[1].Receive.Bytes }
+
+			call := w.call(testbed.Down)
+			eventually(t, "the call runs", func() bool { return call.Received() >= 100 })
+			if got := onSecond(); (got > 10_000) != want.call {
+				t.Errorf("the second link took %d bytes of the call", got)
+			}
+			call.Stop()
+
+			// A transfer counts as real-time until it has shown its rate.
+			download := w.transfer(w.route(server4), testbed.Down)
+			eventually(t, "the download runs", func() bool { return download.Bytes() > 2e6 })
+			before, start := onSecond(), download.Bytes()
+			eventually(t, "the download goes on", func() bool { return download.Bytes() > start+2e6 })
+			if got := onSecond() - before; (got > 200_000) != want.transfer {
+				t.Errorf("the second link took %d bytes of the download", got)
+			}
+		})
+	}
+}
