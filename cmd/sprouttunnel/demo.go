@@ -10,6 +10,7 @@ import (
 
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/lab/demo"
+	"sprouttunnel/internal/session"
 )
 
 func newDemoCommand() *cobra.Command {
@@ -25,7 +26,8 @@ machine and sends nothing beyond it.
 It needs no privilege where user namespaces are allowed. Elsewhere, use sudo.`,
 		Example: `  sprouttunnel demo
   sprouttunnel demo --down commute.down --up commute.up --duration 2m
-  sprouttunnel demo --down 20 --up 5 --loss 0.01 --queue codel`,
+  sprouttunnel demo --down 20 --up 5 --loss 0.01 --queue codel
+  sprouttunnel demo --down2 10 --multipath bond`,
 		Args: onlyFlags,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
@@ -37,6 +39,10 @@ It needs no privilege where user namespaces are allowed. Elsewhere, use sudo.`,
 	flags.StringVar(&o.Down, "down", o.Down, "downlink `trace`: a Mahimahi file, a built-in link, or a rate in Mbit/s")
 	flags.StringVar(&o.Up, "up", o.Up, "uplink `trace`, in the same forms")
 	flags.DurationVar(&o.Delay, "delay", o.Delay, "propagation delay each way")
+	flags.StringVar(&o.Down2, "down2", "", "downlink `trace` of a second link")
+	flags.StringVar(&o.Up2, "up2", "", "uplink `trace` of the second link (default that of --up)")
+	flags.DurationVar(&o.Delay2, "delay2", o.Delay2, "the second link's propagation delay each way")
+	flags.StringVar(&o.Multipath, "multipath", "", "the tunnel's `mode` for two links: "+strings.Join(session.ModeNames, ", "))
 	radioFlags(cmd, &o.RadioSpec)
 	flags.Float64Var(&o.Loss, "loss", o.Loss, "share of packets lost at random each way, from 0 to 1")
 	flags.StringVar(&o.Queue, "queue", o.Queue, "the carrier's queue: fifo, codel or fq_codel")

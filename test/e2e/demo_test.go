@@ -40,15 +40,28 @@ func TestDemoComparesTheTwoRuns(t *testing.T) {
 	}
 }
 
+func TestDemoUsesASecondLink(t *testing.T) {
+	t.Parallel()
+	out, err := labCommand(t, "demo", "--json", "--down", "1", "--down2", "6", "--up", "3", "--multipath", "bond", "--warmup", "2s", "--duration", "3s").Output()
+	must(t, err)
+	var result struct{ Direct, Tunnel testbed.Result }
+	must(t, json.Unmarshal(out, &result))
+	if result.Direct.Down.BulkMbps > 1 || result.Tunnel.Down.BulkMbps <= 1 {
+		t.Errorf("only the tunnel should carry more than the first link can:\n%s", out)
+	}
+}
+
 func TestDemoRefusesBadFlags(t *testing.T) {
 	t.Parallel()
 	for flag, want := range map[string]string{
-		"--down=missing.trace": "missing.trace",
-		"--duration=0s":        "--duration",
-		"--loss=5":             "5%",
-		"--queue=red":          "codel",
-		"--controller=aimd":    "only in the simulator: use one of sprout",
-		"--controller=reno":    "sprout-classic",
+		"--down=missing.trace":  "missing.trace",
+		"--duration=0s":         "--duration",
+		"--multipath=bond":      "add --down2",
+		"--down2=missing.trace": "--down2",
+		"--loss=5":              "5%",
+		"--queue=red":           "codel",
+		"--controller=aimd":     "only in the simulator: use one of sprout",
+		"--controller=reno":     "sprout-classic",
 	} {
 		out, err := labCommand(t, "demo", flag).CombinedOutput()
 		if err == nil || !strings.Contains(string(out), want) || strings.Contains(string(out), "Measuring") {

@@ -1,5 +1,5 @@
 // Package demo shows what the tunnel is for: it runs a call beside a download
-// over one emulated link, without the tunnel and through it, and compares them.
+// over an emulated link, without the tunnel and through it, and compares them.
 package demo
 
 import (
@@ -19,6 +19,7 @@ import (
 	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/testbed"
 	"sprouttunnel/internal/lab/trace"
+	"sprouttunnel/internal/session"
 )
 
 // The limits of a run's measured time, and of its warm-up.
@@ -33,9 +34,13 @@ type Options struct {
 	Loss  float64
 	Queue string
 	link.RadioSpec
+	// Down2, if set, gives the laptop a second link, with the first's loss, queue
+	// and radio. Up2 is Up if empty.
+	Down2, Up2 string
+	Delay2     time.Duration
 
-	Warmup, Duration    time.Duration
-	Controller, Profile string
+	Warmup, Duration               time.Duration
+	Controller, Profile, Multipath string
 	// WebRTC makes the call a real video call.
 	WebRTC bool
 	JSON   bool
@@ -44,7 +49,7 @@ type Options struct {
 // Defaults are the options of a plain demonstration, which takes half a minute.
 func Defaults() Options {
 	return Options{
-		Down: "lte.down", Up: "lte.up", Delay: 20 * time.Millisecond, Queue: string(link.FIFO),
+		Down: "lte.down", Up: "lte.up", Delay: 20 * time.Millisecond, Delay2: 20 * time.Millisecond, Queue: string(link.FIFO),
 		RadioSpec: link.RadioSpec{Radio: "lte"}, Warmup: 3 * time.Second, Duration: 25 * time.Second,
 	}
 }
@@ -68,7 +73,7 @@ func Run(ctx context.Context, o Options, out, progress io.Writer) error {
 	tunnel.Progress = bar.show
 
 	// Each run has a network of its own and is light, so they share the wait.
-	result := comparison{Version: jsonVersion}
+	result := comparison{Version: jsonVersion, twoLinks: o.Down2 != ""}
 	runs, running := errgroup.WithContext(ctx)
 	runs.Go(func() (err error) {
 		result.Direct, err = testbed.Measure(running, direct)
@@ -110,6 +115,9 @@ func (o Options) scenario() (s testbed.Scenario, err error) {
 	if err := o.Apply(&s.Down, &s.Up); err != nil {
 		return s, err
 	}
+	if err := o.addSecondLink(&s); err != nil {
+		return s, err
+	}
 	if o.WebRTC {
 		program, err := findWebRTC()
 		if err != nil {
@@ -118,6 +126,28 @@ func (o Options) scenario() (s testbed.Scenario, err error) {
 		s.Loads = []testbed.Load{videoCallThenDownload(program)}
 	}
 	return s, nil
+}
+
+func (o Options) addSecondLink(s *testbed.Scenario) (err error) {
+	if o.Down2 == "" {
+		if o.Up2 != "" || o.Multipath != "" {
+			return errors.New("--up2 and --multipath need a second link: add --down2")
+		}
+		return nil
+	}
+	o.Delay = o.Delay2
+	if s.Down2, err = o.link("--down2", o.Down2, 3); err != nil {
+		return err
+	}
+	s.Up2 = s.Up // A trace from a pipe can be read only once.
+	s.Up2.Delay, s.Up2.Jitter, s.Up2.Seed = o.Delay2, nil, 4
+	if o.Up2 != "" {
+		if s.Up2, err = o.link("--up2", o.Up2, 4); err != nil {
+			return err
+		}
+	}
+	s.Down2.Radio, s.Up2.Radio = s.Down.Radio, s.Up.Radio
+	return nil
 }
 
 func (o Options) link(flag, spec string, seed uint64) (c link.Config, err error) {
@@ -146,6 +176,12 @@ func (o Options) tunnel() (testbed.Via, error) {
 	args := []string{"--controller", controller}
 	if o.Profile != "" {
 		args = append(args, "--profile", o.Profile)
+	}
+	if _, err := session.ParseMode(o.Multipath); err != nil {
+		return nil, err
+	}
+	if o.Multipath != "" {
+		args = append(args, "--multipath", o.Multipath)
 	}
 	return testbed.Tunnel(self, args...), nil
 }

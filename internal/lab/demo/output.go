@@ -1,6 +1,7 @@
 package demo
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -14,6 +15,7 @@ import (
 
 	"sprouttunnel/internal/lab/measure"
 	"sprouttunnel/internal/lab/testbed"
+	"sprouttunnel/internal/session"
 )
 
 // jsonVersion changes only when a field is removed or changes its meaning.
@@ -23,6 +25,8 @@ type comparison struct {
 	Version int            `json:"version"`
 	Direct  testbed.Result `json:"direct"`
 	Tunnel  testbed.Result `json:"tunnel"`
+
+	twoLinks bool
 }
 
 func introduction(o Options, s testbed.Scenario) string {
@@ -31,6 +35,11 @@ func introduction(o Options, s testbed.Scenario) string {
 		call = "A WebRTC video call"
 	}
 	from, to := o.Warmup, o.Warmup+o.Duration
+	second := ""
+	if down, up := s.Down2.Trace, s.Up2.Trace; down != nil {
+		second = fmt.Sprintf("  a second link, for the tunnel: %.1f Mbit/s down, %.1f up, %v of delay; multipath %s\n",
+			down.Mbps(from, to), up.Mbps(from, to), o.Delay2, cmp.Or(o.Multipath, session.Failover.String()))
+	}
 	return fmt.Sprintf(`%s beside a Cubic download, without the tunnel and through it.
 
   laptop ==(emulated link)== relay ---- server
@@ -39,9 +48,9 @@ func introduction(o Options, s testbed.Scenario) string {
   up    %q, %.1f Mbit/s on average
   each way: %v of delay, %.4g%% loss, a %s queue
   radio: %q
-
+%s
 `, call, s.Down.Trace.Name, s.Down.Trace.Mbps(from, to), s.Up.Trace.Name, s.Up.Trace.Mbps(from, to),
-		o.Delay, 100*o.Loss, s.Down.Queue, o.Radio)
+		o.Delay, 100*o.Loss, s.Down.Queue, o.Radio, second)
 }
 
 func (c comparison) writeJSON(w io.Writer) error {
@@ -67,6 +76,10 @@ func (c comparison) writeTable(w io.Writer, video bool) error {
 	row("Call delay, worst", delay, direct.CallWorstMs, tunnel.CallWorstMs)
 	row(fmt.Sprintf("Call packets within %d ms", measure.InTime.Milliseconds()), share, 100*direct.CallInTime, 100*tunnel.CallInTime)
 	row("Call delay upstream, 95th percentile", delay, c.Direct.Up.CallP95Ms, c.Tunnel.Up.CallP95Ms)
+	if c.twoLinks { // The rest describes only the first.
+		_, err := io.WriteString(w, table.String())
+		return err
+	}
 	row("Link throughput", rate, direct.WireMbps, tunnel.WireMbps)
 	row("Link self-inflicted delay", delay, direct.SelfInflictedMs, tunnel.SelfInflictedMs)
 	fmt.Fprintf(&table, "\nDelay is the age of the newest packet received. On this link, no scheme\ncould keep its 95th percentile below %.0f ms.\n", direct.OmniscientP95Ms)

@@ -26,6 +26,9 @@ type Scenario struct {
 	// Down and Up describe the link, with the carrier's queue. With no traces it
 	// is a plain cable, and only BulkMbps and the costs are measured.
 	Down, Up link.Config
+	// Down2 and Up2 describe a second link, if they have traces. The figures
+	// for the wire leave it out.
+	Down2, Up2 link.Config
 	// Via is Direct, which is the default, or a Tunnel.
 	Via Via
 	// CongestionControl is that of TCP loads. The default is "cubic".
@@ -72,6 +75,11 @@ func Measure(ctx context.Context, s Scenario) (Result, error) {
 	defer r.network.close()
 	if err := r.network.build(s.Down, s.Up); err != nil {
 		return Result{}, err
+	}
+	if s.Down2.Trace != nil {
+		if err := r.network.addSecondLink(s.Down2, s.Up2); err != nil {
+			return Result{}, err
+		}
 	}
 	client, relay, err := s.Via(ctx, &r.network)
 	if err != nil {
@@ -136,6 +144,11 @@ func (r *run) begin() (*Stage, error) {
 		r.meters[d] = m
 		stage.Call[d] = &Gauge{start: r.start, meter: m.Call}
 		stage.Bulk[d] = &Gauge{start: r.start, meter: m.Bulk}
+	}
+	if second := r.network.second; second != nil {
+		if err := second.reset(r.start, [2]link.Config{Down: r.Down2, Up: r.Up2}, [2]*measure.Meter{}); err != nil {
+			return nil, err
+		}
 	}
 	if l == nil {
 		return stage, nil

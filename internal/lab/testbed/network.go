@@ -28,7 +28,8 @@ var (
 type Network struct {
 	Laptop, Relay, Server *Host
 
-	link *Link // nil for a plain cable
+	link   *Link // nil for a plain cable
+	second *Link // nil unless the laptop has two
 }
 
 // A Via gives the laptop a way to the server, and returns the daemons that it
@@ -62,6 +63,16 @@ func (n *Network) build(down, up link.Config) (err error) {
 		n.Laptop.Route("0.0.0.0/0", hotspot),
 		Veth(n.Relay.Port("eth0", ServerGateway.String()+"/24"), n.Server.Port("eth0", ServerAddress.String()+"/24")),
 	)
+}
+
+// addSecondLink gives the laptop another default route, with a worse metric.
+func (n *Network) addSecondLink(down, up link.Config) (err error) {
+	const hotspot, metric = "192.168.44.1", 600
+	n.second, err = Emulate(n.Laptop.Port("cell1", "192.168.44.2/24"), n.Relay.Port("cell1", hotspot+"/24"), down, up)
+	if err != nil {
+		return err
+	}
+	return n.Laptop.RouteWithMetric("0.0.0.0/0", hotspot, metric)
 }
 
 func (n *Network) close() {
