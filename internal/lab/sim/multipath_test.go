@@ -1,0 +1,117 @@
+package sim
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"sprouttunnel/internal/lab/link"
+	"sprouttunnel/internal/lab/trace"
+	"sprouttunnel/internal/session"
+)
+
+// twoLinks returns a call and a download, for 12 s, over two steady downlinks.
+func twoLinks(mode session.Mode, first, second float64, secondDelay time.Duration) Scenario {
+	s := New(trace.Constant(first), trace.Constant(12))
+	s.Warmup, s.Duration, s.Multipath = 3*time.Second, 12*time.Second, mode
+	s.Second = &SecondLink{
+		Down: link.Config{Trace: trace.Constant(second), Delay: secondDelay},
+		Up:   link.Config{Trace: trace.Constant(12), Delay: secondDelay},
+	}
+	return s
+}
+
+func TestACallSurvivesADeadFirstLink(t *testing.T) {
+	span := []link.Span{{From: 7 * time.Second, To: 11 * time.Second}}
+	for name, fault := range map[string]func(*link.Config){
+		"blackout": func(c *link.Config) { c.Blackouts = span },
+		"outage":   func(c *link.Config) { c.Outages = span },
+	} {
+		for mode, worstMs := range map[session.Mode]float64{session.Failover: 1000, session.Calls: 150, session.Bond: 150} {
+			r := play(t, twoLinks(mode, 20, 10, 20*time.Millisecond).WithLinks(fault))
+			what := fmt.Sprintf("%v in a %s: ", mode, name)
+			atMost(t, what+"the call's longest stall", max(r.Down.CallWorstMs, r.Up.CallWorstMs), worstMs)
+			atLeast(t, what+"the download", r.Down.BulkMbps, 11)
+		}
+	}
+}
+
+func TestASecondLinkCarriesOnlyWhatItsModeSays(t *testing.T) {
+	atMost(t, "a standby's Mbit/s", play(t, twoLinks(session.Failover, 20, 10, 20*time.Millisecond)).Down.Wire2Mbps, 0.001)
+	r := play(t, twoLinks(session.Calls, 20, 10, 20*time.Millisecond))
+	atLeast(t, "the copies' Mbit/s", r.Down.Wire2Mbps, r.Down.CallMbps)
+	atMost(t, "the copies' Mbit/s", max(r.Down.Wire2Mbps, r.Up.Wire2Mbps), 0.8)
+}
+
+func TestABondAddsRatesAndIgnoresALinkThatWouldHoldItBack(t *testing.T) {
+	for _, c := range []struct {
+		first, second, want float64
+		delay               time.Duration
+	}{{20, 10, 24, 45 * time.Millisecond}, {50, 1, 42, 150 * time.Millisecond}} {
+		down := play(t, twoLinks(session.Bond, c.first, c.second, c.delay)).Down
+		atLeast(t, "the download", down.BulkMbps, c.want)
+		atMost(t, "the call's p95", down.CallP95Ms, 60)
+	}
+}
+
+func TestRepairKeepsALossyLinkUseful(t *testing.T) {
+	for loss, want := range map[float64]float64{0.01: 15, 0.03: 13} {
+		s := New(trace.Constant(20), trace.Constant(12)).WithLinks(func(c *link.Config) { c.Loss = loss })
+		r := play(t, s)
+		atLeast(t, "the download", r.Down.BulkMbps, want)
+		atLeast(t, "the share in time", min(r.Down.CallInTime, r.Up.CallInTime), 0.995)
+		atMost(t, "the call's p95", r.Down.CallP95Ms, 70)
+	}
+}
+
+func TestRepairTakesNothingFromARival(t *testing.T) {
+	for name, queue := range map[string]func(*link.Config){
+		"CoDel":            func(c *link.Config) { c.Queue = link.CoDel },
+		"a shallow buffer": func(c *link.Config) { c.Buffer = 30_000 },
+	} {
+		s := steadyLink(t, 20, "call,download,cross").WithLinks(queue)
+		s.Duration = 20 * time.Second
+		atLeast(t, "the rival's Mbit/s under "+name, play(t, s).Down.CrossMbps, 7)
+	}
+}
+
+// anyLink draws a steady or a fading link.
+func anyLink(t *testing.T, rng *rand.Rand) (l SecondLink, description string) {
+	radio, err := link.ParseRadio([]string{"none", "lte", "nr"}[rng.IntN(3)])
+	if err != nil {
+		t.Fatal(err)
+	}
+	l.Down = link.Config{Delay: time.Duration(10+rng.IntN(70)) * time.Millisecond, Radio: radio, Loss: []float64{0, 0, 0, 0.01}[rng.IntN(4)]}
+	l.Up = l.Down
+	if description = "LTE"; rng.IntN(2) == 0 {
+		l.Down.Trace, l.Up.Trace = trace.LTE(rng.Uint64())
+	} else {
+		mbps := float64(int(1) << rng.IntN(6))
+		l.Down.Trace, l.Up.Trace, description = trace.Constant(mbps), trace.Constant(max(mbps/4, 1)), fmt.Sprint(mbps, " Mbit/s")
+	}
+	return l, fmt.Sprintf("%s, %v, grant %v, loss %v", description, l.Down.Delay, radio.Grant, l.Down.Loss)
+}
+
+func TestABondIsNoWorseThanItsBetterLink(t *testing.T) {
+	for seed := range uint64(8) {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			t.Parallel()
+			rng := rand.New(rand.NewPCG(seed, 12))
+			first, firstName := anyLink(t, rng)
+			second, secondName := anyLink(t, rng)
+			run := func(l SecondLink, other *SecondLink) Direction {
+				s := New(nil, nil)
+				s.Down, s.Up, s.Second, s.Multipath = l.Down, l.Up, other, session.Bond
+				s.Loads[0].Mbps, s.Warmup, s.Duration = 0.2, 10*time.Second, 20*time.Second
+				return play(t, s).Down
+			}
+			a, b, both := run(first, nil), run(second, nil), run(first, &second)
+			t.Logf("%s + %s: %.1f + %.1f = %.1f Mbit/s; call %.0f, %.0f, together %.0f ms",
+				firstName, secondName, a.BulkMbps, b.BulkMbps, both.BulkMbps, a.CallP95Ms, b.CallP95Ms, both.CallP95Ms)
+			// The slack is what another seed changes on one link.
+			atLeast(t, "the download", both.BulkMbps, 0.95*max(a.BulkMbps, b.BulkMbps))
+			atMost(t, "the call's p95", both.CallP95Ms, 1.1*min(a.CallP95Ms, b.CallP95Ms))
+		})
+	}
+}
