@@ -35,7 +35,7 @@ CONCURRENT = ./tunnel $(addprefix ./internal/,atomicfile dnsproxy doctor hostnet
 BUILD = $(GO) build -buildvcs=false -ldflags '-s -w -X main.version=$(VERSION)'
 SOURCES := go.mod go.sum $(shell find cmd config fairq forecast internal tunnel -name testdata -prune -o -type f ! -name '*_test.go' -print)
 
-.PHONY: build test test-race lint demo webrtc bench install uninstall package test-systemd clean
+.PHONY: build test test-race lint demo webrtc bench tune install uninstall package test-systemd clean
 .DELETE_ON_ERROR:
 
 build: $(NOTICES)
@@ -67,6 +67,10 @@ demo: $(BINARY)
 
 webrtc:
 	$(GO) -C $(WEBRTC) build -buildvcs=false -o "$(CURDIR)/bin/sprouttunnel-webrtc" .
+
+# TRACES is a folder of the recordings that docs/figures.md lists.
+tune:
+	$(GO) run ./test/tune -traces "$(TRACES)" $(ARGS)
 
 bench:
 	$(GO) test -p 1 -run '^$$' -bench . -benchmem ./...

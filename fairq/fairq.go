@@ -78,12 +78,17 @@ func (q *Queue) Enqueue(now time.Duration, p []byte) {
 	}
 	q.accrue(now)
 	f, e := q.flowFor(packet.Classify(p)), newEntry(now, p)
+	payload, isTCP := packet.TCPPayload(p)
+	if payload > maxKeystroke {
+		f.stream, f.reserve = true, 0
+	}
 	q.offer(f, len(p))
 	if q.bursty && f.hasPriority() && f.bytes > maxStreamBurst && packet.CarriesStream(p) {
 		q.demote(f)
 	}
-	if f.class != bulk {
-		f.run.extend(now, p)
+	// TCP's acknowledgements are no sign of a person who waits.
+	if f.class != bulk && (payload > 0 || !isTCP) {
+		f.run.extend(now, payload > maxKeystroke)
 	}
 	if until, ok := f.realTimeUntil(); ok {
 		q.realTimeUntil = max(q.realTimeUntil, until)

@@ -1,10 +1,6 @@
 package fairq
 
-import (
-	"time"
-
-	"sprouttunnel/internal/packet"
-)
+import "time"
 
 const (
 	// A flow is real-time once it has had priority and kept sending for minRun,
@@ -24,16 +20,12 @@ type run struct {
 	from, last, needed time.Duration
 }
 
-// extend takes a packet. TCP's acknowledgements are no sign of a person who waits.
-func (r *run) extend(now time.Duration, p []byte) {
-	payload, isTCP := packet.TCPPayload(p)
-	if isTCP && payload == 0 {
-		return
-	}
+// extend takes a packet, which may be part of a stream.
+func (r *run) extend(now time.Duration, stream bool) {
 	if r.needed == 0 || now-r.last > maxPause {
 		r.from, r.needed = now, minRun
 	}
-	if r.last = now; payload > maxKeystroke {
+	if r.last = now; stream {
 		r.needed = minStreamRun
 	}
 }

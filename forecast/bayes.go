@@ -17,7 +17,7 @@ const (
 
 	// temper is what one packet counts for. A radio sends packets in bunches,
 	// so they say less than a Poisson process's would.
-	temper = 0.3
+	temper = 0.45
 	// provenMemory is how long the fastest delivery vouches for the link.
 	provenMemory = time.Minute
 )
@@ -66,10 +66,8 @@ type Tuning struct {
 	// Burst, up to a Tick, is the time over which even a fast link is uneven:
 	// arrivals count for at most one packet in each.
 	Burst time.Duration
-	// Slack, up to a Tick, is how much of each wait is put down to jitter.
+	// Slack, up to a Tick, is how much of each wait is put down to jitter, beyond the arrival's Access.
 	Slack time.Duration
-	// AccessGain, up to 4, times an arrival's Access is put down to jitter too.
-	AccessGain float64
 }
 
 // within also turns NaN into low.
@@ -83,7 +81,6 @@ func within(v, low, high float64) float64 {
 // NewBayes returns the engine for links from 20 kbit/s to 20 Gbit/s.
 func NewBayes(t Tuning, now time.Duration) Engine {
 	t.Confidence, t.Wander, t.Headroom = within(t.Confidence, 0.01, 0.99), within(t.Wander, 0.01, 10), within(t.Headroom, 1.25, 16)
-	t.AccessGain = within(t.AccessGain, 0, 4)
 	t.Burst, t.Slack = min(max(t.Burst, 0), Tick), min(max(t.Slack, 0), Tick)
 	return &bayes{
 		belief: newBelief(firstRate), tuning: t,
@@ -97,22 +94,27 @@ func (b *bayes) Observe(a Arrival) {
 	}
 	gap := max(a.At-b.lastArrival, 0)
 	b.lastArrival += gap
-	slack := b.tuning.Slack + time.Duration(b.tuning.AccessGain*float64(min(max(a.Access, 0), Life)))
+	slack := b.tuning.Slack + min(max(a.Access, 0), Life)
 	waited := max(a.Queued, slack) - slack
-	// The sender's pause is the gap, less what the delay grew by.
-	pause := float64(gap) - float64(a.Queued) + float64(b.lastQueued)
-	b.lastQueued = a.Queued
-	if usual := float64(a.Bytes) / b.rate * float64(time.Second); waited < maxRadioDelay && pause > 2*usual+float64(radioFrame) {
-		waited = min(waited, time.Duration(usual))
-	}
 	served := a.Bytes
 	if waited < gap {
 		// It found the queue empty, and would have waited as long had it been full-sized.
 		served = max(served, opportunity)
 	}
+	// The sender's pause is the gap, less what the delay grew by.
+	pause := float64(gap) - float64(a.Queued) + float64(b.lastQueued)
+	b.lastQueued = a.Queued
+	if waited < maxRadioDelay && pause > float64(2*b.timeOnLink(max(served, opportunity))+radioFrame) {
+		waited = min(waited, b.timeOnLink(served))
+	}
 	b.pending.bytes += float64(a.Bytes)
 	b.pending.served += float64(served)
 	b.pending.busy += min(gap, waited)
+}
+
+// timeOnLink is how long so many bytes take at the forecast rate, up to a second.
+func (b *bayes) timeOnLink(bytes int) time.Duration {
+	return time.Duration(min(float64(bytes)/b.rate, 1) * float64(time.Second))
 }
 
 func (b *bayes) Forecast(time.Duration) (f Forecast) {

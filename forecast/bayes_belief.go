@@ -13,14 +13,14 @@ const (
 	binWidth      = math.Ln2 / binsPerOctave
 
 	// jumpRate is how many times a second the rate leaps: out of a fade, or to another cell.
-	jumpRate = 0.5
+	jumpRate = 0.4
 	// novelty is the share of leaps that land anywhere; the rest return to a usual rate.
 	novelty = 0.05
 	// usualMemory is how far back the usual rates are remembered.
 	usualMemory = 3 * time.Second
 	// outlier is the likelihood left to any rate by any one step, so that one
 	// outage, or the burst that ends it, does not decide alone.
-	outlier = 0.1
+	outlier = 0.13
 )
 
 var binRates = func() (rates [bins]float64) {

@@ -95,3 +95,21 @@ func BenchmarkBayesStep(b *testing.B) {
 		e.Forecast(now)
 	}
 }
+
+// Frames of six packets cross a fast link and then wait 25 ms, as under a radio that delays everything for a while.
+func TestBayesDoesNotTakeMereDelayForASlowLink(t *testing.T) {
+	const rate, sent = 5e6, 6 * 1500 / 0.02
+	e := NewBayes(tuned(0.8), 0)
+	now, _ := saturate(e, 0, rate, time.Second)
+	var f Forecast
+	for end := now + 3*time.Second; now < end; now += Tick {
+		for i := range time.Duration(6) {
+			behind := i * 1500 * time.Second / rate
+			e.Observe(Arrival{At: now + Tick + behind, Bytes: 1500, Queued: 25*time.Millisecond + behind})
+		}
+		f = e.Forecast(now)
+	}
+	if got := float64(f[Ticks-1]) / Life.Seconds(); got < 3*sent {
+		t.Errorf("the forecast fell to %.0f bytes a second, of which %.0f are sent", got, sent)
+	}
+}

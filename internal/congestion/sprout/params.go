@@ -17,14 +17,14 @@ type Params struct {
 	BudgetPackets, BudgetAccess, BudgetRTT float64
 	// BulkBudget is the least budget while there is no real-time flow.
 	BulkBudget time.Duration
+	// BulkRate is the least part of the sustained rate that then counts as the forecast.
+	BulkRate float64
 	// PriorityBudget is how much longer sparse and real-time flows may queue.
 	PriorityBudget time.Duration
 	// Overrun is the delay beyond the budget that halves the window.
 	Overrun time.Duration
-	// While a report is late, by up to MaxLateness beyond the access delay of the way
-	// back, the link is taken to have kept up LateCredit of its rate.
-	MaxLateness time.Duration
-	LateCredit  float64
+	// LateCredit is how late a report may be, and the link still be taken to have kept delivering.
+	LateCredit time.Duration
 	// Stall is the time without progress that halves what is sent past the window.
 	Stall time.Duration
 
@@ -49,19 +49,19 @@ const ms = time.Millisecond
 // Profile returns the parameters of "latency", "throughput", or else "balanced".
 func Profile(name string) Params {
 	p := Params{
-		Tuning: forecast.Tuning{Confidence: 0.8, Wander: 0.2, Headroom: 1.8, Burst: 7 * ms, Slack: 2 * ms, AccessGain: 0.7},
-		Budget: 8 * ms, BudgetPackets: 1.6, BudgetAccess: 1.5, BudgetRTT: 0.1, BulkBudget: 100 * ms, PriorityBudget: 50 * ms,
-		Overrun: 55 * ms, MaxLateness: 15 * ms, LateCredit: 0.7, Stall: 90 * ms,
-		PacingGain: 1.2, Settle: 35 * ms, PacingBurst: 6 * ms, Lead: 0.9, Trickle: 0.1,
-		ReportShare: 0.03, MinReportInterval: 10 * ms,
+		Tuning: forecast.Tuning{Confidence: 0.8, Wander: 0.17, Headroom: 1.8, Burst: 8 * ms, Slack: 2500 * time.Microsecond},
+		Budget: 5 * ms, BudgetPackets: 1.7, BudgetAccess: 1, BudgetRTT: 0.08, BulkBudget: 90 * ms, BulkRate: 0.8, PriorityBudget: 45 * ms,
+		Overrun: 70 * ms, LateCredit: 25 * ms, Stall: 100 * ms,
+		PacingGain: 0.9, Settle: 35 * ms, PacingBurst: 5 * ms, Lead: 1.1, Trickle: 0.08,
+		ReportShare: 0.04, MinReportInterval: 8 * ms,
 	}
 	switch name {
 	case "latency":
 		p = Params{
-			Tuning: forecast.Tuning{Confidence: 0.88, Wander: 1.5, Headroom: 10, Burst: ms, Slack: ms, AccessGain: 0.3},
-			Budget: 18 * ms, BudgetPackets: 0.4, BudgetAccess: 0.3, BudgetRTT: 0.1, PriorityBudget: 50 * ms,
-			Overrun: 55 * ms, MaxLateness: 30 * ms, LateCredit: 0.05, Stall: 150 * ms,
-			PacingGain: 0.8, Settle: 8 * ms, PacingBurst: 18 * ms, Lead: 0.9, Trickle: 0.3,
+			Tuning: forecast.Tuning{Confidence: 0.88, Wander: 1.2, Headroom: 10, Burst: ms, Slack: ms},
+			Budget: 16 * ms, BudgetPackets: 0.4, BudgetAccess: 0.5, BudgetRTT: 0.1, PriorityBudget: 50 * ms,
+			Overrun: 55 * ms, LateCredit: ms, Stall: 150 * ms,
+			PacingGain: 0.8, Settle: 8 * ms, PacingBurst: 12 * ms, Lead: 0.9, Trickle: 0.3,
 			ReportShare: 0.2, MinReportInterval: 2 * ms,
 		}
 	case "throughput":

@@ -7,8 +7,8 @@ import (
 )
 
 const (
-	// routineProbe keeps the delay baseline true, and costs under 1%.
-	routineProbe = 4 * time.Second
+	// A routine probe keeps the delay baseline true. A longer queue takes longer to drain, so it is probed less often.
+	routineProbe, routineCost = 4 * time.Second, 40
 	// rivalProbe lets a rival's end be noticed within five seconds, even if a fade spoils one probe.
 	rivalProbe = 1500 * ms
 	// urgentProbe is how long a delay must last before it is looked into.
@@ -17,6 +17,8 @@ const (
 	listenSpan = 40 * ms
 	// fadeJump is a rise in delay between two reports that shows a fading radio. A rival's queue grows more slowly.
 	fadeJump = 30 * ms
+	// underfilled is the part of the bandwidth-delay product at which a path surely holds no queue of ours.
+	underfilled = 0.75
 	// steadyProbes equal findings in a row show a longer path. After one that
 	// differed it takes twice as many, because Cubic has plateaus.
 	steadyProbes = 3
@@ -60,6 +62,10 @@ func (d *drainProbe) watch(r *control.Report, p *path, budget time.Duration) {
 	if r.Queued <= 2*budget {
 		d.shortAt = r.Now
 	}
+	// With less in flight than the path holds, the queue has drained by itself.
+	if d.floors == 0 && r.RTT > 0 && r.Queued <= p.noise() && float64(r.InFlight) < underfilled*p.rate*r.MinRTT.Seconds() {
+		d.probedAt = r.Now
+	}
 	// A finding that fades have kept from being checked is dropped.
 	if d.floors > 0 && d.fadedAt > d.probedAt && (d.rivalDelay == 0 || r.Now-d.probedAt > routineProbe+4*d.rivalDelay) {
 		d.forget(r.Now)
@@ -68,7 +74,7 @@ func (d *drainProbe) watch(r *control.Report, p *path, budget time.Duration) {
 }
 
 func (d *drainProbe) due(r *control.Report) bool {
-	wait := routineProbe
+	wait := routineProbe + routineCost*r.Queued
 	switch {
 	case r.RTT == 0 || r.Now-d.fadedAt < urgentProbe:
 		return false

@@ -69,12 +69,17 @@ func (s *Sender) Feedback(r *control.Report) {
 	} else {
 		s.policer.observe(r)
 	}
+	if !r.RealTime && s.params.BulkBudget > 0 {
+		s.path.rate = max(s.path.rate, s.params.BulkRate*s.path.sustained)
+	}
 	s.budget = s.budgetFor(r.RealTime)
 }
 
 func (s *Sender) budgetFor(realTime bool) time.Duration {
 	p := &s.params
-	budget := p.Budget + scale(s.path.packetTime(), p.BudgetPackets) + scale(s.path.access, p.BudgetAccess) + scale(s.path.minRTT, p.BudgetRTT)
+	// Reports that come in bunches make the sending uneven, so the way back counts too.
+	access := s.path.access/2 + s.path.returnAccess
+	budget := p.Budget + scale(s.path.packetTime(), p.BudgetPackets) + scale(access, p.BudgetAccess) + scale(s.path.minRTT, p.BudgetRTT)
 	if !realTime {
 		budget = max(budget, p.BulkBudget)
 	}
@@ -131,7 +136,7 @@ func (s *Sender) SendAt(now time.Duration, d control.Demand) time.Duration {
 // window returns the bytes that may be in flight if a packet may queue for budget.
 func (s *Sender) window(now, budget time.Duration) float64 {
 	p := &s.path
-	credit := scale(min(p.lateness(now), s.params.MaxLateness+p.returnAccess), s.params.LateCredit)
+	credit := min(p.lateness(now), s.params.LateCredit)
 	// A longer path has more in flight, and needs a smaller cut.
 	overrun := ratio(max(p.overdue-budget, 0), max(s.params.Overrun, 2*p.minRTT-s.params.Overrun))
 	return max(p.rate*(p.minRTT+budget+credit).Seconds()/(1+overrun), minWindow, s.startupWindow)

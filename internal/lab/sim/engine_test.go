@@ -72,7 +72,7 @@ func TestEngineAgainstFQCoDelInTheCarrier(t *testing.T) {
 		s := New(trace.LTE(seed + 10))
 		ours, theirs := play(t, s).Down, play(t, s.WithoutTunnel(link.FQCoDel)).Down
 		atLeast(t, "the download's ratio", ours.BulkMbps/theirs.BulkMbps, 1)
-		atMost(t, "the call's ratio", ours.CallP95Ms/theirs.CallP95Ms, 2)
+		atMost(t, "the call's ratio", ours.CallP95Ms/theirs.CallP95Ms, 1.7)
 		atLeast(t, "the share in time", ours.CallInTime, theirs.CallInTime-0.03)
 	}
 }
@@ -263,7 +263,7 @@ func TestTheBaselineFollowsAHandoverWithinSeconds(t *testing.T) {
 // Four minutes wrap the timestamps three times, and would let a baseline that
 // learned from our own standing queue creep far.
 func TestTheBaselineFollowsDriftAndNotAStandingQueue(t *testing.T) {
-	for _, ppm := range []float64{-200, 0, 200} {
+	for _, ppm := range []float64{-500, 0, 500} {
 		s := steadyLink(t, 3, "call,download")
 		s.DriftPPM, s.Warmup = ppm, 4*time.Minute
 		down := play(t, s).Down
@@ -276,7 +276,7 @@ func TestTheBaselineFollowsDriftAndNotAStandingQueue(t *testing.T) {
 func TestFeedbackScalesWithTheLink(t *testing.T) {
 	r := play(t, steadyLink(t, 0.5, "flood-down"))
 	atMost(t, "feedback's share of the way back", r.Up.Utilization, 0.06)
-	atLeast(t, "utilization", r.Down.Utilization, 0.85)
+	atLeast(t, "utilization", r.Down.Utilization, 0.9)
 }
 
 func TestADownloadAfterALongLightSpellStartsAtOnce(t *testing.T) {

@@ -1,0 +1,233 @@
+package sprout
+
+import (
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"sprouttunnel/forecast"
+	"sprouttunnel/internal/congestion/control"
+)
+
+const rtt, reportEvery = 40 * ms, 10 * ms
+
+// A script feeds a Sender reports of a path whose delay and loss the test dictates.
+type script struct {
+	*Sender
+	now  time.Duration
+	rate float64
+	// busy keeps a bulk flow waiting.
+	busy, realTime bool
+	loss           func(sent float64) (lost float64)
+	// states lists each state entered.
+	states []state
+}
+
+func newScript() *script {
+	return &script{Sender: NewSender(Profile("balanced"), 0), rate: 1e6, busy: true, realTime: true}
+}
+
+// cruising returns a script that a loss has taken out of startup.
+func cruising() *script {
+	s := newScript()
+	s.run(100*ms, always(0))
+	s.report(0, 1500, 1500)
+	s.states = nil
+	return s
+}
+
+func always(d time.Duration) func() time.Duration { return func() time.Duration { return d } }
+
+func (s *script) report(queued time.Duration, sent, lost float64) {
+	r := control.Report{
+		Now: s.now, Received: int64(sent - lost), Lost: int64(lost), InFlight: int64(sent * ratio(rtt, reportEvery)), RealTime: s.realTime,
+		MinRTT: rtt, RTT: rtt + queued, SentAt: s.now - rtt - queued, Queued: queued, Cut: s.now - rtt,
+	}
+	r.Forecast[forecast.Ticks-1] = int64(s.rate * forecast.Life.Seconds())
+	before := s.state
+	if s.Feedback(&r); s.state != before {
+		s.states = append(s.states, s.state)
+	}
+}
+
+// run returns the rate sent.
+func (s *script) run(d time.Duration, queued func() time.Duration) (rate float64) {
+	for end := s.now + d; s.now < end; {
+		var sent, lost float64
+		for range reportEvery / ms {
+			s.now += ms
+			for s.busy && sent < s.rate*reportEvery.Seconds() && s.SendAt(s.now, control.Demand{Bytes: 1500}) <= s.now {
+				s.Sent(s.now, 1500)
+				sent += 1500
+			}
+			if s.busy {
+				s.limitedAt = s.now // the cap on sent stands in for the link
+			}
+		}
+		if s.loss != nil {
+			lost = s.loss(sent)
+		}
+		s.report(queued(), sent, lost)
+		rate += sent / d.Seconds()
+	}
+	return rate
+}
+
+func (s *script) expect(t *testing.T, want ...state) {
+	t.Helper()
+	if !slices.Equal(s.states, want) {
+		t.Errorf("entered states %v, want %v", s.states, want)
+	}
+	s.states = nil
+}
+
+func TestStartupEndsAtAStandingQueueAndNotAtOneLateDatagram(t *testing.T) {
+	s := newScript()
+	s.run(100*ms, always(0))
+	s.run(reportEvery, always(40*ms))
+	s.run(100*ms, always(0))
+	s.expect(t)
+	s.run(2*reportEvery, always(40*ms))
+	s.expect(t, cruise)
+}
+
+// The kernel hands over each flight at once, before any of it can leave.
+func TestTheQueueHoldsSlowStartWhileTheRateIsAGuess(t *testing.T) {
+	s := newScript()
+	s.rate = 70e3
+	for flight := 10.0 * control.PacketBytes; flight <= 80*control.PacketBytes; flight *= 2 {
+		if limit := s.Status().QueueLimit; float64(limit) < flight {
+			t.Fatalf("the queue holds %d bytes of a flight of %v", limit, flight)
+		}
+		s.now += rtt
+		s.report(0, flight, 0)
+	}
+}
+
+func TestOnlyAFastLinkThatGoesUnfilledStartsAgain(t *testing.T) {
+	for _, c := range []struct {
+		rate       float64
+		busy, want bool
+	}{{1e6, false, true}, {1e6, true, false}, {50e3, false, false}} {
+		s := newScript()
+		s.rate = c.rate
+		s.run(100*ms, always(time.Second))
+		s.busy = c.busy
+		if s.run(restartAfter+time.Second, always(0)); (s.state == startup) != c.want {
+			t.Errorf("%+v: state %v", c, s.state)
+		}
+	}
+}
+
+func TestOurOwnQueueIsDrainedNowAndThen(t *testing.T) {
+	s := cruising()
+	s.run(routineProbe+time.Second, func() time.Duration {
+		if s.state == drain {
+			if s.now < s.probe.listenAt && s.SendAt(s.now, control.Demand{}) != s.probe.listenAt {
+				t.Error("a bulk flow may send in the pause")
+			}
+			if s.SendAt(s.now, control.Demand{Priority: true}) > s.now {
+				t.Error("a call is held for a short queue")
+			}
+			return 0
+		}
+		return 12 * ms
+	})
+	s.expect(t, drain, cruise)
+}
+
+func TestADelayThatStaysTheSameIsALongerPath(t *testing.T) {
+	s := cruising()
+	for s.Status().Rebases == 0 && s.now < 5*time.Second {
+		s.run(reportEvery, func() time.Duration { return min(s.path.queued+10*ms, 80*ms) })
+	}
+	s.expect(t, drain, cruise, drain, compete, drain, cruise)
+}
+
+// rising returns a delay that grows as a rival's queue does.
+func (s *script) rising() func() time.Duration {
+	from := s.now
+	return func() time.Duration { return min(s.path.queued+10*ms, 60*ms+(s.now-from)/20) }
+}
+
+func TestADelayThatChangesIsARivalUntilAProbeFindsNone(t *testing.T) {
+	s := cruising()
+	alone := s.budget
+	s.run(1500*ms, s.rising())
+	s.expect(t, drain, cruise, drain, compete)
+	if !s.Status().Competing || s.budget < alone+120*ms {
+		t.Errorf("%+v with a budget of %v", s.Status(), s.budget)
+	}
+	s.run(2*time.Second, always(0))
+	s.expect(t, drain, cruise)
+	if s.Status().Competing || s.Status().Rebases != 0 {
+		t.Errorf("%+v afterwards", s.Status())
+	}
+}
+
+func TestAFadingRadioIsNoRivalAndOutlastsOne(t *testing.T) {
+	s := cruising()
+	fading := func() time.Duration { return 100*ms + s.now/(100*ms)%2*200*ms }
+	s.run(10*time.Second, fading)
+	s.expect(t)
+	s.run(100*ms, always(0))
+	s.run(2*time.Second, s.rising())
+	if s.state != compete {
+		t.Fatalf("state %v beside a rival", s.state)
+	}
+	s.states = nil
+	s.run(6*time.Second, fading)
+	s.expect(t, cruise)
+}
+
+func TestTheBudgetIsShortOnlyWhileAFlowIsRealTime(t *testing.T) {
+	s := cruising()
+	short := s.budget
+	s.realTime = false
+	if s.run(reportEvery, always(0)); s.budget < 3*short {
+		t.Errorf("a budget of %v with no call, and %v with one", s.budget, short)
+	}
+	s.realTime = true
+	if s.run(reportEvery, always(0)); s.budget > short+ms {
+		t.Errorf("a budget of %v once a call has started", s.budget)
+	}
+}
+
+func TestLossThatStopsAtALowerRateIsAPolicer(t *testing.T) {
+	const policed = 375e3
+	s, tokens, lostInAll := cruising(), 100e3, 0.0
+	s.loss = func(sent float64) float64 {
+		tokens = min(tokens+policed*reportEvery.Seconds(), 100e3)
+		lost := max(sent-tokens, 0)
+		tokens, lostInAll = tokens-sent+lost, lostInAll+lost
+		return lost
+	}
+	s.run(3*time.Second, always(0))
+	lostInAll = 0
+	if rate := s.run(30*time.Second, always(0)); rate < 0.9*policed || lostInAll > 0.015*30*rate {
+		t.Errorf("sent %.0f bytes a second and lost %.0f bytes", rate, lostInAll)
+	}
+	s.loss = nil
+	s.run(2*policerMemory, always(0))
+	if rate := s.run(time.Second, always(0)); rate < 0.9*s.rate {
+		t.Errorf("%.0f bytes a second once the policer has gone", rate)
+	}
+}
+
+func TestLossThatGoesOnAtALowerRateIsRandom(t *testing.T) {
+	for _, share := range []float64{0.005, 0.02, 0.05, 0.2} {
+		s, rng := cruising(), rand.New(rand.NewPCG(1, 1))
+		s.loss = func(sent float64) (lost float64) {
+			for ; sent > 0; sent -= 1500 {
+				if rng.Float64() < share {
+					lost += 1500
+				}
+			}
+			return lost
+		}
+		if rate, clean := s.run(60*time.Second, always(0)), cruising().run(60*time.Second, always(0)); rate < 0.94*clean {
+			t.Errorf("with %v lost: %.0f bytes a second, and %.0f with none", share, rate, clean)
+		}
+	}
+}
