@@ -155,7 +155,7 @@ func (a *admission) considerTrial(f *flow, rate float64) {
 	}
 	room := admittedShare*a.rate - a.admittedRate()
 	reserve := min(trialMargin*rate, room)
-	due := likelyCall && rate > a.sparseRate() && rate <= room && a.hasSeat()
+	due := likelyCall && rate <= room && a.hasSeat()
 	if !due || (a.trial != nil && a.trial.reserve >= reserve && a.now-a.trial.measuredFrom <= maxTrial) {
 		a.move(f, bulk)
 		return

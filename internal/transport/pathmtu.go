@@ -115,15 +115,17 @@ func (p *prober) onAck(now time.Duration, size int) {
 }
 
 // onReport takes the progress that a report shows, and returns the bytes of it
-// that were a lost probe, which say nothing of congestion.
-func (p *prober) onReport(now time.Duration, settled, received, lost int64) (probeBytes int64) {
+// that may have been lost for their size, and so say nothing of congestion.
+func (p *prober) onReport(now time.Duration, settled, received, lost int64) (tooLarge int64) {
 	if p.probeEnd != 0 && settled >= p.probeEnd {
-		probeBytes = int64(p.trying + countedOverhead)
+		if tooLarge = int64(p.trying + countedOverhead); p.trying == p.size {
+			tooLarge = lost
+		}
 		p.probeEnd = 0
 		if p.failures++; p.failures == maxProbes {
 			p.condemn(now)
 		}
-		return probeBytes
+		return tooLarge
 	}
 	suspect := (p.largest.mayBeLost(now, settled, lost) || lost > received) && p.largest.size > lastResortMTU-p.overhead
 	switch {
@@ -131,6 +133,9 @@ func (p *prober) onReport(now time.Duration, settled, received, lost int64) (pro
 		p.trying, p.confirmedAt, p.largest = p.size, now, sizeClass{}
 	case p.largest.settled && now-p.largest.settledAt >= confirmInterval:
 		p.largest = sizeClass{}
+	}
+	if p.trying == p.size {
+		return lost
 	}
 	return 0
 }

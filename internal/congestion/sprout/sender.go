@@ -159,7 +159,7 @@ func (s *Sender) pace(now time.Duration) (rate, burst float64) {
 
 // thinning reports whether priority flows are held to priorityRate.
 func (s *Sender) thinning(now time.Duration) bool {
-	return s.policer.rate > 0 || s.drainsPriority(now) || s.inFlight > s.window(now, s.budget+s.params.PriorityBudget)
+	return s.policer.rate > 0 || s.drainsPriority(now) || s.inFlight > max(s.window(now, s.budget+s.params.PriorityBudget), 2*minWindow)
 }
 
 // drainsPriority reports whether a drain must thin priority flows too, since

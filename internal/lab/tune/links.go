@@ -5,6 +5,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"time"
 
@@ -94,6 +95,19 @@ func loaded(runs []Run, reference func(sim.Scenario) sim.Scenario, loads ...sim.
 			r.Reference = new(reference(r.Scenario))
 		}
 		out[i] = r
+	}
+	return out
+}
+
+// atEachPhase repeats runs with the call's frames at other phases of the radio's cycle.
+func atEachPhase(runs []Run) (out []Run) {
+	for _, r := range runs {
+		for phase := ms; phase < 20*ms; phase += 5 * ms {
+			r.Scenario.Loads = slices.Clone(r.Scenario.Loads)
+			r.Scenario.Loads[0].Start = phase
+			r.Reference = new(callAlone(r.Scenario))
+			out = append(out, r)
+		}
 	}
 	return out
 }

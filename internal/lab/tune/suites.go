@@ -38,7 +38,6 @@ var (
 	}
 	roomyLinks = []stretch{
 		{down: "50", up: "15", seconds: 10, radio: "lte"},
-		{down: "50", up: "15", seconds: 10, radio: "nr"},
 		{down: "50", up: "15", seconds: 25, jitterDown: "Verizon-driving.delay", jitterUp: "Verizon-driving.delay"},
 	}
 )
@@ -75,8 +74,8 @@ func Training(profile, folder string) (Suite, error) {
 		{"lte up", loaded(lte, carrierFQ, call, upload), []Goal{atLeast(bulkRatio, 1, 0.02), atMost(callRatio, 1.35, 0.03)}},
 		{"3g", loaded(l.runs(slowLinks...), carrierFQ, call, download), []Goal{atLeast(bulkRatio, 0.9, 0.02), atMost(callRatio, 1.3, 0.04)}},
 		{"synthetic", loaded(drawn, carrierFQ, call, download), []Goal{atLeast(bulkRatio, 1.1, 0.04), atMost(callRatio, 1.5, 0.08)}},
-		{"roomy up", loaded(roomy, callAlone, bigCall, upload), []Goal{atLeast(bulk, 9.5, 0.03), atMost(callAdded, 22, 0.12)}},
-		{"roomy down", loaded(roomy[2:], callAlone, bigCall, download), []Goal{atLeast(bulk, 36, 0.03), atMost(callAdded, 28, 0.12)}},
+		{"roomy up", atEachPhase(loaded(roomy[:min(1, len(roomy))], callAlone, bigCall, upload)), []Goal{atLeast(bulk, 9.7, 0.02), atMost(callAdded, 22, 0.12)}},
+		{"roomy down", loaded(roomy[min(1, len(roomy)):], callAlone, bigCall, download), []Goal{atLeast(bulk, 36, 0.03), atMost(callAdded, 28, 0.12)}},
 		{"steady", loaded(l.runs(stretch{down: "30", up: "10", seconds: 5}), nil, call, download), []Goal{atLeast(utilization, 0.96, 0.01), atMost(callP95, 53, 0.04)}},
 	}
 	return suite, l.err
