@@ -64,5 +64,5 @@ func (c *cadence) sent(now time.Duration) {
 
 // allowance returns the bytes that may be sent ahead of the pace.
 func (c *cadence) allowance(now time.Duration, rate, lead float64) float64 {
-	return max(min(rate*c.period.Seconds()*lead, initialWindow)-rate*(now-c.frameAt).Seconds(), 0)
+	return max(min(rate*c.period.Seconds(), lead*control.PacketBytes)-rate*(now-c.frameAt).Seconds(), 0)
 }

@@ -34,7 +34,7 @@ type Params struct {
 	Settle time.Duration
 	// PacingBurst is the time at the forecast rate that may leave at once.
 	PacingBurst time.Duration
-	// Lead is the part of the time between a call's frames whose bytes may leave right after one.
+	// Lead is how many packets may leave ahead of the pace right after a frame of a call.
 	Lead float64
 	// Trickle is the part of the safe rate left to bulk flows when the window is shut.
 	Trickle float64
@@ -50,9 +50,9 @@ const ms = time.Millisecond
 func Profile(name string) Params {
 	p := Params{
 		Tuning: forecast.Tuning{Confidence: 0.8, Wander: 0.17, Headroom: 1.8, Burst: 8 * ms, Slack: 2500 * time.Microsecond},
-		Budget: 5 * ms, BudgetPackets: 1.7, BudgetAccess: 1, BudgetRTT: 0.08, BulkBudget: 90 * ms, BulkRate: 0.8, PriorityBudget: 45 * ms,
+		Budget: 5 * ms, BudgetPackets: 1.7, BudgetAccess: 0.5, BudgetRTT: 0.08, BulkBudget: 90 * ms, BulkRate: 0.8, PriorityBudget: 45 * ms,
 		Overrun: 70 * ms, LateCredit: 25 * ms, Stall: 100 * ms,
-		PacingGain: 0.9, Settle: 35 * ms, PacingBurst: 5 * ms, Lead: 1.1, Trickle: 0.08,
+		PacingGain: 0.9, Settle: 35 * ms, PacingBurst: 5 * ms, Lead: 3, Trickle: 0.08,
 		ReportShare: 0.04, MinReportInterval: 8 * ms,
 	}
 	switch name {
@@ -61,7 +61,7 @@ func Profile(name string) Params {
 			Tuning: forecast.Tuning{Confidence: 0.88, Wander: 1.2, Headroom: 10, Burst: ms, Slack: ms},
 			Budget: 16 * ms, BudgetPackets: 0.4, BudgetAccess: 0.5, BudgetRTT: 0.1, PriorityBudget: 50 * ms,
 			Overrun: 55 * ms, LateCredit: ms, Stall: 150 * ms,
-			PacingGain: 0.8, Settle: 8 * ms, PacingBurst: 12 * ms, Lead: 0.9, Trickle: 0.3,
+			PacingGain: 0.8, Settle: 8 * ms, PacingBurst: 12 * ms, Lead: 3, Trickle: 0.3,
 			ReportShare: 0.2, MinReportInterval: 2 * ms,
 		}
 	case "throughput":

@@ -78,7 +78,7 @@ func (s *Sender) Feedback(r *control.Report) {
 func (s *Sender) budgetFor(realTime bool) time.Duration {
 	p := &s.params
 	// Reports that come in bunches make the sending uneven, so the way back counts too.
-	access := s.path.access/2 + s.path.returnAccess
+	access := s.path.access + s.path.returnAccess
 	budget := p.Budget + scale(s.path.packetTime(), p.BudgetPackets) + scale(access, p.BudgetAccess) + scale(s.path.minRTT, p.BudgetRTT)
 	if !realTime {
 		budget = max(budget, p.BulkBudget)
