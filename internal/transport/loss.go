@@ -1,7 +1,6 @@
 package transport
 
 import (
-	"math"
 	"time"
 
 	"sprouttunnel/internal/congestion"
@@ -19,9 +18,6 @@ const (
 	randomLossRun = 2
 	// maxPacketTime is that of a link of 1 Mbit/s. A slower forecast is more likely a guess or a fade.
 	maxPacketTime = 12 * time.Millisecond
-	// Cubic's constants (RFC 9438): the cut, and the packets a second cubed by which the window grows.
-	lossBackoff = 0.7
-	lossGrowth  = 0.4
 )
 
 // A lossWitness is the receiver's view of why datagrams go missing. A full buffer
@@ -62,9 +58,12 @@ type lossRecord struct {
 
 func (l *lossRecord) random(now time.Duration) bool { return now < l.randomUntil }
 
-// onLoss takes a report of loss.
-func (p *Path) onLoss(r *congestion.Report, byChance bool) {
+// judgeLoss takes every report. byChance is the receiver's word on its loss.
+func (p *Path) judgeLoss(r *congestion.Report, byChance bool) {
 	l := &p.out.losses
+	if r.Now >= l.lossyUntil {
+		l.window = lossWindow{}
+	}
 	// Less than this is the rounding of a lost probe.
 	if r.Lost <= wire.LostUnit || p.reliable {
 		return
@@ -76,44 +75,7 @@ func (p *Path) onLoss(r *congestion.Report, byChance bool) {
 	switch {
 	case byChance && (l.run >= randomLossRun || l.random(r.Now)):
 		l.randomUntil, l.window = r.Now+lossMemory, lossWindow{}
-	case !byChance && !l.random(r.Now) && !p.showsLoss(r.Now) && p.conn.queue.Bytes() > 0:
+	case !byChance && !l.random(r.Now) && p.conn.carriers > 1 && p.conn.queue.Bytes() > 0:
 		l.window.cut(r)
 	}
-}
-
-// showsLoss reports whether a transfer must see the path's losses, because they
-// may be congestion. Only the fastest path slows a transfer so. A slower one
-// would drag it down to its own rate, and slows itself with a lossWindow.
-func (p *Path) showsLoss(now time.Duration) bool {
-	for _, other := range p.conn.paths {
-		if other.use.carriesAll() && other.out.status.Rate > p.out.status.Rate {
-			return false
-		}
-	}
-	return !p.out.losses.random(now)
-}
-
-// A lossWindow answers congestion as Cubic does, on a path whose losses are repaired.
-type lossWindow struct {
-	// peak is the bytes that were in flight at cutAt, or zero.
-	peak  float64
-	cutAt time.Duration
-}
-
-// cut takes a report of loss. Losses from before the last cut are part of the same event.
-func (w *lossWindow) cut(r *congestion.Report) {
-	if w.peak == 0 || r.Cut-2*reorderSpan > w.cutAt {
-		w.peak, w.cutAt = min(float64(r.InFlight+r.Received+r.Lost), w.limit(r.Now, r.MinRTT)), r.Now
-	}
-}
-
-// limit returns the bytes that may be in flight.
-func (w *lossWindow) limit(now, rtt time.Duration) float64 {
-	if w.peak == 0 {
-		return math.Inf(1)
-	}
-	age, peak := (now - w.cutAt).Seconds(), w.peak/congestion.PacketBytes
-	t := age - math.Cbrt(peak*(1-lossBackoff)/lossGrowth)
-	reno := lossBackoff*peak + 3*(1-lossBackoff)/(1+lossBackoff)*age/rtt.Seconds()
-	return max(peak+lossGrowth*t*t*t, reno, 2) * congestion.PacketBytes
 }

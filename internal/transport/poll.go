@@ -65,8 +65,10 @@ func (p *Path) sendAt(now time.Duration, size int, priority bool) time.Duration 
 	if p.out.sent-p.out.settled >= maxUnsettled {
 		return never
 	}
-	if !priority && p.conn.carriers > 1 && float64(p.out.inFlight()) >= p.out.losses.window.limit(now, p.minRTT()) {
-		return never
+	if !priority && p.conn.carriers > 1 {
+		if at := p.out.losses.window.sendAt(now, p.latestRTT(), p.out.inFlight()); at > now {
+			return at
+		}
 	}
 	return p.out.controller.SendAt(now, congestion.Demand{
 		Bytes: min(size, p.mtu.size) + countedOverhead, InFlight: p.out.inFlight(), Priority: priority,
@@ -163,6 +165,7 @@ func (p *Path) finish(now time.Duration, b []byte, asks, loaded bool) {
 	s.sent += int64(bytes)
 	s.sentRate.add(now, float64(bytes))
 	s.controller.Sent(now, bytes)
+	s.losses.window.sent(now, p.latestRTT(), bytes)
 	if asks {
 		if s.asked <= s.settled {
 			s.unansweredFrom = now

@@ -122,7 +122,7 @@ func (p *Path) Receive(arrived time.Duration, plaintext []byte, deliver func(pac
 			}
 			feedback := f.Feedback()
 			p.onFeedback(arrived, p.in.queued, &feedback, byChance)
-			p.detectLoss(arrived, covered)
+			p.detectLoss(covered)
 		default:
 		}
 	}

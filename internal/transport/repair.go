@@ -25,14 +25,10 @@ func (p *Path) numbers(now time.Duration) bool {
 
 // detectLoss follows a report whose receipt covered the numbers below covered.
 // A packet is lost if a datagram sent well after it has arrived (RFC 8985).
-func (p *Path) detectLoss(now time.Duration, covered int64) {
+func (p *Path) detectLoss(covered int64) {
 	s, kept := &p.out, &p.conn.kept
 	for f := p.oldestFlight(); f != nil && f.number < covered && f.sentAt+reorderSpan <= s.echo+wire.StampUnit; f = p.oldestFlight() {
-		number := s.flights.Pop().number
-		if k := kept.find(number); !k.priority && k.flights == 1 && p.use.carriesAll() && p.showsLoss(now) {
-			kept.abandon(number)
-		}
-		kept.lose(number)
+		kept.lose(s.flights.Pop().number)
 	}
 }
 

@@ -162,6 +162,8 @@ func (p *Path) duplicate(now time.Duration, number int64) {
 
 func (p *Path) minRTT() time.Duration { return cmp.Or(p.out.report.MinRTT, unknownRTT) }
 
+func (p *Path) latestRTT() time.Duration { return cmp.Or(p.out.rtt, unknownRTT) }
+
 // usualDelay is how long a datagram took on its way, as of the last report.
 func (p *Path) usualDelay() time.Duration { return p.minRTT()/2 + p.out.queued }
 

@@ -117,6 +117,6 @@ func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback, byC
 	}
 	s.status, s.reportInterval = status, p.reportInterval()
 	s.unansweredFrom = max(s.unansweredFrom, s.history.timeOf(settled), echo)
-	p.onLoss(r, byChance)
+	p.judgeLoss(r, byChance)
 	p.conn.surveyPaths()
 }

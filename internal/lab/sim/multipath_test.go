@@ -73,7 +73,17 @@ func TestRepairTakesNothingFromARival(t *testing.T) {
 		s := steadyLink(t, 20, "call,download,cross").WithLinks(queue)
 		s.Duration = 20 * time.Second
 		atLeast(t, "the rival's Mbit/s under "+name, play(t, s).Down.CrossMbps, 7)
+		s.Second, s.Multipath = twoLinks(session.Bond, 20, 5, 40*time.Millisecond).Second, session.Bond
+		atLeast(t, "the same beside a bond", play(t, s).Down.CrossMbps, 7)
 	}
+}
+
+func TestABondGainsOverALinkWithAShallowBuffer(t *testing.T) {
+	s := twoLinks(session.Bond, 20, 5, 40*time.Millisecond).WithLinks(func(c *link.Config) { c.Buffer = 30_000 })
+	s.Warmup = 8 * time.Second
+	both := play(t, s).Down.BulkMbps
+	s.Second = nil
+	atLeast(t, "the download", both, play(t, s).Down.BulkMbps)
 }
 
 // anyLink draws a steady or a fading link.
