@@ -1,6 +1,9 @@
 // Package ring is a first-in, first-out queue that reuses its memory.
 package ring
 
+// maxIdleSlots is the most memory that an empty Queue keeps.
+const maxIdleSlots = 1024
+
 // A Queue holds values in order. The zero value is empty and ready.
 type Queue[T any] struct {
 	slots      []T // a power of two long
@@ -31,7 +34,9 @@ func (q *Queue[T]) Pop() T {
 	v := q.slots[q.head]
 	q.slots[q.head] = zero
 	q.head = (q.head + 1) & (len(q.slots) - 1)
-	q.size--
+	if q.size--; q.size == 0 && len(q.slots) > maxIdleSlots {
+		q.Clear()
+	}
 	return v
 }
 

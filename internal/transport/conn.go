@@ -1,11 +1,12 @@
 // Package transport is the Sprout protocol in both directions at once, over
 // plaintext datagrams that the caller seals and carries.
 //
-// A Conn is the tunnel's end, and has a Path for each way to the peer.
-// A packet waits only in the fair queue, and its path is chosen as it leaves. If
-// it could need repair, it then gets a number and a copy is kept.
-// The protocol survives loss, reordering and stale feedback, and relies
-// on the caller to discard forged, duplicated and long overtaken datagrams. An
+// A Conn is the tunnel's end, and has a Path for each way to the peer. A packet
+// waits only in the fair queue, and its path is chosen as it leaves. If it could
+// need repair, it then gets a number and a copy is kept.
+//
+// The protocol survives loss, reordering and stale feedback, and relies on the
+// caller to discard forged, duplicated and long overtaken datagrams. An
 // idle Path sends nothing and has no deadline. A Conn and its paths read no
 // clock and are not safe for concurrent use.
 package transport

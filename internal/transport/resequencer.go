@@ -8,9 +8,13 @@ import (
 	"sprouttunnel/internal/wire"
 )
 
-// maxNumberGaps bounds the runs of missing packets that are waited for. Paths
-// of different delay leave one for each turn that the slower takes.
-const maxNumberGaps = 4096
+const (
+	// maxNumberGaps bounds the runs of missing packets that are waited for. Paths
+	// of different delay leave one for each turn that the slower takes.
+	maxNumberGaps = 4096
+	// maxIdleHeld is the most packets for which empty maps keep room. A map never shrinks.
+	maxIdleHeld = 1024
+)
 
 // A resequencer receives numbered packets. It delivers each at most once, and
 // after the one that it follows, unless that has been given up.
@@ -22,6 +26,7 @@ type resequencer struct {
 	// the number that each waits for.
 	held      map[int64]*buffer
 	followers map[int64]int64
+	mostHeld  int
 	memory    memory.Account
 
 	// mark is what end was at markAt.
@@ -73,6 +78,7 @@ func (r *resequencer) hold(number, leader int64, packet []byte) {
 	b := newBuffer(&r.memory, len(packet))
 	b.data = append(b.data, packet...)
 	r.held[number], r.followers[leader] = b, number
+	r.mostHeld = max(r.mostHeld, len(r.held))
 }
 
 // release delivers the chain of packets that waits for leader.
@@ -84,6 +90,9 @@ func (r *resequencer) release(leader int64, deliver func([]byte)) {
 		deliver(b.data)
 		b.free(&r.memory)
 		leader = number
+	}
+	if len(r.held) == 0 && r.mostHeld > maxIdleHeld {
+		r.held, r.followers, r.mostHeld = nil, nil, 0
 	}
 }
 
