@@ -37,7 +37,9 @@ type client struct {
 	proxy      atomic.Pointer[dnsproxy.Proxy]
 	search     atomic.Pointer[search]
 	// linkless is set while no link that may be used can reach the relay.
-	linkless atomic.Bool
+	linkless    atomic.Bool
+	pauser      pauser
+	portalWatch portalWatch
 
 	// surroundings are set before start.
 	surroundings
@@ -71,6 +73,7 @@ type locator interface {
 
 func newClient(lg *loopGroup, c *config.Config, rules *remy.Table) (*client, error) {
 	cl := &client{loopGroup: lg, rules: rules, config: c, killSwitch: c.Client.KillSwitch, reloads: make(chan reloadRequest)}
+	cl.pauser.requests, cl.portalWatch.suspicions = make(chan pauseRequest), make(chan struct{}, 1)
 	s, err := session.NewClient(cl.sessionConfig(c), clockNow())
 	if err != nil {
 		return nil, err
@@ -148,6 +151,10 @@ func (cl *client) startForwarder(split *hostnet.SplitDNS) (hostnet.Forwarder, er
 func (cl *client) start(ctx context.Context, g *errgroup.Group) {
 	cl.loopGroup.start(ctx, g, cl)
 	g.Go(func() error { (&endpointSelector{client: cl}).run(ctx); return nil })
+	if cl.host.Load() != nil {
+		g.Go(func() error { cl.servePauses(ctx); return nil })
+		g.Go(func() error { cl.watchForPortals(ctx); return nil })
+	}
 }
 
 func (cl *client) peerForPacket([]byte) *peer { return cl.relay }
@@ -206,6 +213,9 @@ func (cl *client) describe(s *status.Snapshot) {
 	}
 	relay := cl.relay.status()
 	relay.Reason = whyNotConnected(relay, cl.search.Load(), cl.linkless.Load())
+	if s.PausedSeconds, s.Portals = cl.pauser.left().Seconds(), cl.portals(); relay.Reason != "" && len(s.Portals) > 0 {
+		relay.Reason = "the network wants a sign-in at its captive portal"
+	}
 	s.Peers = []status.Peer{relay}
 }
 

@@ -87,6 +87,7 @@ func (es *endpointSelector) handle(ctx context.Context, e event) {
 	link := zap.String("link", es.links.names[e.Path])
 	switch e.Kind {
 	case session.EventSwitched:
+		es.portalWatch.suspect()
 		es.note(zap.InfoLevel, "traffic moves to another link", link, endpoint)
 		es.settleOn(e.Endpoint)
 	case session.EventOtherRelay:
@@ -105,6 +106,7 @@ func (es *endpointSelector) handle(ctx context.Context, e event) {
 			es.settleOn(e.Endpoint)
 		}
 	case session.EventSilent:
+		es.portalWatch.suspect()
 		es.unanswered = true
 		es.note(zap.WarnLevel, "the relay has stopped answering; still trying", endpoint)
 	case session.EventRecovered:
@@ -140,6 +142,7 @@ func (es *endpointSelector) settleOn(endpoint netip.AddrPort) {
 
 // lookUpAfresh is for a new network, on which earlier failures say nothing.
 func (es *endpointSelector) lookUpAfresh(ctx context.Context) {
+	es.portalWatch.suspect()
 	es.retryAfter = 0
 	es.lookUp(ctx)
 }

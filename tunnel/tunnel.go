@@ -107,10 +107,13 @@ func (t *Tunnel) open(c *config.Config, log *zap.Logger) (err error) {
 	}
 	t.onClose(func() error { t.loopGroup.close(); return nil })
 
+	var pause status.Pauser
 	if c.Relay != nil {
 		t.role, err = newRelay(t.loopGroup, c, rules)
 	} else {
-		t.role, err = newClient(t.loopGroup, c, rules)
+		var cl *client
+		cl, err = newClient(t.loopGroup, c, rules)
+		t.role, pause = cl, cl.pause
 	}
 	if err != nil {
 		return err
@@ -130,7 +133,7 @@ func (t *Tunnel) open(c *config.Config, log *zap.Logger) (err error) {
 	}
 	t.onClose(undo)
 
-	if server, err := status.Listen(status.SocketPath(c.Interface), t.snapshot); err != nil {
+	if server, err := status.Listen(status.SocketPath(c.Interface), t.snapshot, pause); err != nil {
 		log.Warn("`sprouttunnel status` will not work", zap.Error(err))
 	} else {
 		t.onClose(server.Close)

@@ -25,7 +25,7 @@ Start on the relay with "sprouttunnel init", then "sprouttunnel peer add".`,
 		return fmt.Errorf("%w: see `%s --help`", err, cmd.CommandPath())
 	})
 	addGroup(root, "Set up", newInitCommand(), newPeerCommand(), newImportCommand(), newCheckCommand(), newGenkeyCommand(), newPubkeyCommand())
-	addGroup(root, "Run", newRunCommand(), newReloadCommand(), newUnblockCommand())
+	addGroup(root, "Run", newRunCommand(), newReloadCommand(), newPauseCommand(), newResumeCommand(), newUnblockCommand())
 	addGroup(root, "Watch and diagnose", newStatusCommand(), newDoctorCommand())
 	addGroup(root, "Measure and experiment", newDemoCommand(), newRecordCommand(), newSimCommand(), newCompareCommand(), newTrainCommand())
 	root.AddCommand(newVersionCommand(), newManCommand())

@@ -23,14 +23,12 @@ loss, path MTU, busiest flows, drops and data used. It needs root.`,
   sudo sprouttunnel status --json | jq '.peers[].rtt_seconds'`,
 		Args: onlyFlags,
 	}
-	path := configFlag(cmd)
-	device := cmd.Flags().StringP("interface", "i", "", "the tunnel's interface `name`, if several are running")
+	findSocket := socketFlags(cmd)
 	asJSON := cmd.Flags().Bool("json", false, "print JSON; with --watch, one line for each update")
 	watch := cmd.Flags().BoolP("watch", "w", false, "keep updating, with graphs, until q or Ctrl-C")
 	interval := cmd.Flags().Duration("interval", time.Second, "time between updates of --watch")
-	cmd.MarkFlagsMutuallyExclusive("config", "interface")
 
-	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if *interval < 100*time.Millisecond {
 			return errors.New("--interval must be at least 100ms")
 		}
@@ -41,18 +39,9 @@ loss, path MTU, busiest flows, drops and data used. It needs root.`,
 			ctx, restore = status.QuitOnKey(ctx, cmd.InOrStdin(), cmd.OutOrStdout())
 			defer restore()
 		}
-		if cmd.Flags().Changed("config") {
-			c, err := config.Load(*path)
-			if err != nil {
-				return err
-			}
-			*device = c.Interface
-		}
-		socket := status.SocketPath(*device)
-		if *device == "" {
-			if socket, err = status.FindSocket(ctx); err != nil {
-				return err
-			}
+		socket, err := findSocket()
+		if err != nil {
+			return err
 		}
 		fetch := func() (status.Snapshot, error) { return status.Fetch(ctx, socket) }
 		if *watch {
@@ -68,4 +57,24 @@ loss, path MTU, busiest flows, drops and data used. It needs root.`,
 		return status.WriteText(cmd.OutOrStdout(), snapshot)
 	}
 	return cmd
+}
+
+// socketFlags adds the flags that choose a daemon, and returns a way to find its socket.
+func socketFlags(cmd *cobra.Command) func() (string, error) {
+	path := configFlag(cmd)
+	device := cmd.Flags().StringP("interface", "i", "", "the tunnel's interface `name`, if several are running")
+	cmd.MarkFlagsMutuallyExclusive("config", "interface")
+	return func() (string, error) {
+		if cmd.Flags().Changed("config") {
+			c, err := config.Load(*path)
+			if err != nil {
+				return "", err
+			}
+			*device = c.Interface
+		}
+		if *device == "" {
+			return status.FindSocket(cmd.Context())
+		}
+		return status.SocketPath(*device), nil
+	}
 }

@@ -65,7 +65,9 @@ type check struct {
 	// role limits the check to one end; "" is both.
 	role                        config.Role
 	needsConfig, needsPrivilege bool
-	run                         func(*exam, context.Context) []finding
+	// skipsPause is set for a check of what a pause undoes.
+	skipsPause bool
+	run        func(*exam, context.Context) []finding
 }
 
 func checks() []check {
@@ -78,10 +80,12 @@ func checks() []check {
 		{name: "firewalls", needsConfig: true, needsPrivilege: true, run: (*exam).checkFirewalls},
 		{name: "subnets", needsConfig: true, run: (*exam).checkSubnets},
 		{name: "peers", role: config.RoleRelay, needsConfig: true, run: (*exam).checkPeers},
-		{name: "routes", role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkRoutes},
+		{name: "pause", role: config.RoleClient, needsConfig: true, run: (*exam).checkPause},
+		{name: "routes", skipsPause: true, role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkRoutes},
 		{name: "relay", role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkRelay},
-		{name: "traffic", role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkTraffic},
-		{name: "DNS", needsConfig: true, needsPrivilege: true, run: (*exam).checkDNS},
+		{name: "links", role: config.RoleClient, needsConfig: true, run: (*exam).checkOtherLinks},
+		{name: "traffic", skipsPause: true, role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkTraffic},
+		{name: "DNS", skipsPause: true, needsConfig: true, needsPrivilege: true, run: (*exam).checkDNS},
 	}
 }
 
@@ -122,6 +126,8 @@ func (e *exam) perform(ctx context.Context, c check) []finding {
 		return nil
 	case c.needsPrivilege && !e.privileged:
 		return []finding{{level: skipped, what: "needs CAP_NET_ADMIN"}}
+	case c.skipsPause && e.paused():
+		return []finding{{level: skipped, what: "the tunnel is paused"}}
 	}
 	return c.run(e, ctx)
 }

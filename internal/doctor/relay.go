@@ -35,13 +35,13 @@ func (e *exam) checkRelay(ctx context.Context) []finding {
 	}
 	endpoints, err := locate.Relay(ctx, e.config)
 	if err != nil {
-		return fail(err.Error(), "check that this host is online and that the name has an A or AAAA record")
+		return e.blamePortal(ctx, fail(err.Error(), "check that this host is online and that the name has an A or AAAA record"))
 	}
 	answered, err := handshake(ctx, e.config, endpoints)
 	switch {
 	case errors.Is(err, errSilent):
-		return fail(fmt.Sprintf("no answer from %v", endpoints),
-			"run `sprouttunnel doctor` on the relay, open its UDP port at the provider, and compare keys with `sprouttunnel peer list` there: a relay ignores unknown ones")
+		return e.blamePortal(ctx, fail(fmt.Sprintf("no answer from %v", endpoints),
+			"run `sprouttunnel doctor` on the relay, open its UDP port at the provider, and compare keys with `sprouttunnel peer list` there: a relay ignores unknown ones"))
 	case errors.As(err, new(*net.OpError)):
 		return fail(err.Error(), "connect this host to a network that can reach the relay")
 	case err != nil:

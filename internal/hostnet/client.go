@@ -54,6 +54,7 @@ type Client struct {
 	overlaps    []Problem
 	uplinks     []defaultLink
 	linkRouting linkRouting
+	pause       pause
 	// adapting is set for a pass in which what we want has changed.
 	adapting bool
 
@@ -66,6 +67,9 @@ type Client struct {
 	// relay and links are what Links last took and gave.
 	relay []netip.Addr
 	links []Link
+	// wantPaused is what SetPaused last took, and pauseCallers wait for the next pass.
+	wantPaused   bool
+	pauseCallers []chan<- error
 }
 
 // StartClient sets the host up, taking over whatever a crashed client left. A
@@ -89,6 +93,7 @@ func StartClient(o ClientOptions) (*Client, error) {
 		unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_IPV4_RULE | 1<<(unix.RTNLGRP_IPV6_RULE-1)
 	c.watcher = newWatcher(groups, c.log)
 	c.watcher.start(
+		step{"pause", c.ensurePause},
 		step{"network", c.survey},
 		step{"nftables table", c.ensureTable}, // Early, so that the kill switch covers the rest.
 		step{"reverse-path filter", c.journal.ensureSrcValidMark},
@@ -103,6 +108,7 @@ func StartClient(o ClientOptions) (*Client, error) {
 		step{"sharing", c.ensureSharing},
 		step{"NetworkManager", c.ensureDesktopOnline},
 		step{"journal", c.journal.ensureSaved},
+		step{"answer to a pause", c.pause.answerCallers},
 	)
 	return c, nil
 }
@@ -118,7 +124,7 @@ func (c *Client) survey() (bool, error) {
 	d, captures := c.rules.device, c.rules.captures
 	addresses := d.addresses
 	network, err := c.rules.fitHost(c.options, relay)
-	c.adapting = !slices.Equal(addresses, d.addresses) || !reflect.DeepEqual(captures, c.rules.captures)
+	c.adapting = c.adapting || !slices.Equal(addresses, d.addresses) || !reflect.DeepEqual(captures, c.rules.captures)
 	if err != nil {
 		return false, err
 	}
@@ -139,7 +145,7 @@ func (c *Client) surveyLinks(relay []netip.Addr) error {
 	if err != nil {
 		return err
 	}
-	routing := routeLinks(uplinks, relay, c.rules.routingRules())
+	routing := routeLinks(uplinks, slices.Concat(relay, PortalProbes), c.rules.routingRules())
 	c.adapting = c.adapting || !reflect.DeepEqual(routing.rules, c.linkRouting.rules)
 	c.uplinks, c.linkRouting = uplinks, routing
 	return nil
@@ -173,7 +179,7 @@ func (j *journal) ensureSrcValidMark() (changed bool, err error) {
 func (c *Client) ensureTable() (repaired bool, err error) { return c.firewall.ensure(c.rules.chains()) }
 
 func (c *Client) ensureDesktopOnline() (bool, error) {
-	if c.rules.killSwitch && (len(c.rules.dns) > 0 || slices.ContainsFunc(c.rules.prefixes, isDefault)) {
+	if c.rules.killSwitch && !c.rules.paused && (len(c.rules.dns) > 0 || slices.ContainsFunc(c.rules.prefixes, isDefault)) {
 		return false, c.journal.pauseConnectivityCheck()
 	}
 	return false, c.journal.resumeConnectivityCheck()
@@ -232,6 +238,7 @@ func (c *Client) Close() error { return c.close() }
 func (c *Client) undo() error {
 	defer c.journal.release()
 	c.watcher.stop()
+	c.pause.closeBypass()
 	var tableErr error
 	if c.rules.killSwitch && c.firewall.installed != nil {
 		c.rules.redirection.off = true

@@ -23,6 +23,9 @@ func (c *Client) ensureDNS() (repaired bool, err error) {
 		}
 	}
 	c.dns.servers, c.dns.search = c.rules.dns, nil
+	if c.rules.paused {
+		c.dns.servers = nil
+	}
 	files := c.networkResolvConfs()
 	// Not the last, resolv.conf itself, which has the domains that we gave it.
 	for _, z := range findZones(files[:len(files)-1], c.isNetworkServer) {
@@ -43,8 +46,8 @@ func (c *Client) isNetworkServer(s netip.Addr) bool {
 
 // ensureRedirection catches the queries that the host's resolver setting misses.
 func (c *Client) ensureRedirection() (repaired bool, err error) {
-	r := dnsRedirection{}
-	if len(c.rules.dns) > 0 {
+	r := dnsRedirection{off: c.rules.paused}
+	if len(c.rules.dns) > 0 && !r.off {
 		r = dnsRedirection{all: c.dns.needsRedirect(), stale: c.staleServers()}
 		splits := c.dns.active == DNSResolved && !r.all
 		// Under the kill switch its queries to the LAN are redirected like any other.

@@ -19,6 +19,7 @@ type clientRules struct {
 	dns         []netip.Addr
 	redirection dnsRedirection
 	killSwitch  bool
+	paused      bool
 	share       string
 	// routesIPv6 says that the host forwards that family.
 	routesIPv6 bool
@@ -61,6 +62,9 @@ func (r *clientRules) fitHost(o ClientOptions, relay netip.Addr) (Network, error
 }
 
 func (r clientRules) routingRules() (rules []*netlink.Rule) {
+	if r.paused {
+		return pausedRules(r.device.addresses)
+	}
 	for _, c := range r.captures {
 		rules = append(rules, nestingRules(c, r.prefixes, r.device.addresses)...)
 	}

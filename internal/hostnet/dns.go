@@ -62,7 +62,7 @@ type resolver struct {
 }
 
 func (r *resolver) ensure() (repaired bool, err error) {
-	if r.chosen == "" || r.choose() != r.chosen {
+	if r.chosen == "" || len(r.servers) == 0 || r.choose() != r.chosen {
 		// What an earlier run or mode left must not decide the choice.
 		r.revertResolved()
 		repaired, err = r.chosen != "", r.journal.restoreDNS()

@@ -42,6 +42,13 @@ func natChain(name string, hook *nftables.ChainHook, priority *nftables.ChainPri
 
 func (c *chain) add(clauses ...clause) { c.rules = append(c.rules, slices.Concat(clauses...)) }
 
+func (c *chain) addTo(conn *nftables.Conn, table *nftables.Table) {
+	added := conn.AddChain(&nftables.Chain{Table: table, Name: c.name, Type: c.kind, Hooknum: c.hook, Priority: c.priority})
+	for _, rule := range c.rules {
+		conn.AddRule(&nftables.Rule{Table: table, Chain: added, Exprs: rule})
+	}
+}
+
 // refuse rejects what matches. TCP gets a reset, which unlike ICMP is never
 // rate-limited, so a connection always fails at once.
 func (c *chain) refuse(code uint8, matches ...clause) {
@@ -132,10 +139,7 @@ func (f *firewall) replace(conn *nftables.Conn, chains []*chain) error {
 				return err
 			}
 		}
-		added := conn.AddChain(&nftables.Chain{Table: table, Name: c.name, Type: c.kind, Hooknum: c.hook, Priority: c.priority})
-		for _, rule := range c.rules {
-			conn.AddRule(&nftables.Rule{Table: table, Chain: added, Exprs: rule})
-		}
+		c.addTo(conn, table)
 	}
 	err := conn.Flush()
 	for _, c := range chains {

@@ -36,6 +36,9 @@ type Snapshot struct {
 	// DNS is how a client set the host's resolver, or "" if it did not.
 	DNS        string `json:"dns,omitempty"`
 	KillSwitch bool   `json:"kill_switch"`
+	// PausedSeconds is the most that is left of a pause.
+	PausedSeconds float64  `json:"paused_seconds,omitempty"`
+	Portals       []Portal `json:"portals,omitempty"`
 	// Degraded lists the steps of the host's set-up that are failing.
 	Degraded []Fault `json:"degraded,omitempty"`
 	// Drops counts, by reason, the packets that belong to no peer.

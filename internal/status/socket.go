@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	// request is the one line that a caller sends. Naming it leaves room for others.
+	// request is the line that asks for a snapshot.
 	request = "status\n"
 	// exchangeTimeout bounds one request and its answer.
 	exchangeTimeout = 5 * time.Second
@@ -77,7 +77,7 @@ func explain(err error) error {
 	case errors.Is(err, os.ErrNotExist), errors.Is(err, unix.ECONNREFUSED):
 		return fmt.Errorf("%w: start it with `systemctl start sprouttunnel` or `sprouttunnel run`", ErrNotRunning)
 	case errors.Is(err, os.ErrPermission):
-		return fmt.Errorf("%w: only root may see the status, so use sudo", err)
+		return fmt.Errorf("%w: only root may ask the daemon, so use sudo", err)
 	}
 	return err
 }
@@ -88,18 +88,23 @@ func dial(ctx context.Context, path string) (net.Conn, error) {
 }
 
 // Fetch asks the daemon at path for a snapshot.
-func Fetch(ctx context.Context, path string) (Snapshot, error) {
+func Fetch(ctx context.Context, path string) (s Snapshot, err error) {
+	err = exchange(ctx, path, request, func(r io.Reader) (err error) { s, err = decode(r); return err })
+	return s, err
+}
+
+func exchange(ctx context.Context, path, line string, read func(io.Reader) error) error {
 	conn, err := dial(ctx, path)
 	if err != nil {
-		return Snapshot{}, err
+		return err
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	_ = conn.SetDeadline(time.Now().Add(exchangeTimeout)) // If it is closed, the write says so.
-	if _, err := io.WriteString(conn, request); err != nil {
-		return Snapshot{}, fmt.Errorf("ask the daemon: %w", err)
+	if _, err := io.WriteString(conn, line); err != nil {
+		return fmt.Errorf("ask the daemon: %w", err)
 	}
-	return decode(io.LimitReader(conn, maxSnapshot))
+	return read(io.LimitReader(conn, maxSnapshot))
 }
 
 func decode(r io.Reader) (Snapshot, error) {
@@ -114,7 +119,7 @@ func decode(r io.Reader) (Snapshot, error) {
 	return s, nil
 }
 
-// A Server gives snapshots to root and to the daemon's own user.
+// A Server answers only root and the daemon's own user.
 type Server struct {
 	listener *net.UnixListener
 	cancel   context.CancelFunc
@@ -122,8 +127,8 @@ type Server struct {
 }
 
 // Listen serves at path, replacing a socket that a crash left there. It calls
-// snapshot only on request, from several goroutines.
-func Listen(path string, snapshot func() Snapshot) (*Server, error) {
+// snapshot only on request, from several goroutines. A relay has no pause.
+func Listen(path string, snapshot func() Snapshot, pause Pauser) (*Server, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	listener, err := listen(ctx, path)
 	if err != nil {
@@ -136,7 +141,7 @@ func Listen(path string, snapshot func() Snapshot) (*Server, error) {
 			for ctx.Err() == nil {
 				conn, err := listener.AcceptUnix()
 				if err == nil {
-					answer(ctx, conn, snapshot)
+					answer(ctx, conn, snapshot, pause)
 				} else if !errors.Is(err, net.ErrClosed) {
 					time.Sleep(100 * time.Millisecond) // Out of descriptors: do not spin.
 				}
@@ -167,14 +172,21 @@ func listen(ctx context.Context, path string) (*net.UnixListener, error) {
 	return listener, nil
 }
 
-func answer(ctx context.Context, conn *net.UnixConn, snapshot func() Snapshot) {
+func answer(ctx context.Context, conn *net.UnixConn, snapshot func() Snapshot, pause Pauser) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	if !isTrusted(conn) || conn.SetDeadline(time.Now().Add(exchangeTimeout)) != nil {
 		return
 	}
-	if line, err := bufio.NewReader(io.LimitReader(conn, 64)).ReadString('\n'); err == nil && line == request {
-		_ = json.NewEncoder(conn).Encode(snapshot().normalized()) // The caller reports a short answer.
+	line, err := bufio.NewReader(io.LimitReader(conn, 64)).ReadString('\n')
+	if err != nil {
+		return
+	}
+	// The caller reports a short answer.
+	if length, ok := strings.CutPrefix(line, pauseRequest); ok {
+		_ = json.NewEncoder(conn).Encode(pause.answer(ctx, strings.TrimSpace(length)))
+	} else if line == request {
+		_ = json.NewEncoder(conn).Encode(snapshot().normalized())
 	}
 }
 

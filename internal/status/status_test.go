@@ -113,9 +113,9 @@ func TestSocket(t *testing.T) {
 	}
 
 	source := func() Snapshot { return Snapshot{Peers: []Peer{{Name: "x", Send: Direction{Loss: math.NaN()}}}} }
-	server, err := Listen(path, source)
+	server, err := Listen(path, source, nil)
 	must(t, err)
-	if _, err := Listen(path, source); err == nil {
+	if _, err := Listen(path, source, nil); err == nil {
 		t.Error("a second daemon took the socket")
 	}
 	stalled, err := net.Dial("unix", path)
@@ -129,7 +129,7 @@ func TestSocket(t *testing.T) {
 		t.Errorf("got %+v", s)
 	}
 
-	second, err := Listen(SocketPath("b"), source)
+	second, err := Listen(SocketPath("b"), source, nil)
 	must(t, err)
 	if _, err := FindSocket(t.Context()); err == nil || !strings.Contains(err.Error(), "(a, b)") {
 		t.Errorf("with two daemons: %v", err)

@@ -61,6 +61,15 @@ func render(s Snapshot, histories map[string]*history) string {
 	if s.KillSwitch {
 		p.field("kill switch", "on")
 	}
+	if s.PausedSeconds > 0 {
+		p.field("paused", fmt.Sprintf("for up to %s more, %s", age(s.PausedSeconds), PausedNotice))
+	}
+	for _, portal := range s.Portals {
+		p.field("portal", portal.String())
+	}
+	if len(s.Portals) > 0 && s.PausedSeconds == 0 {
+		p.field("", PortalFix)
+	}
 	for _, f := range s.Degraded {
 		p.field("degraded", f.Step+": "+f.Error)
 	}

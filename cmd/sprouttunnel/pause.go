@@ -1,0 +1,66 @@
+package main
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"sprouttunnel/internal/status"
+)
+
+func newPauseCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "pause [DURATION]",
+		Short: "Let traffic out directly, to sign in to a network",
+		Long: `Pause lets traffic and DNS out directly, even past the kill switch, so that a
+captive portal's page can open. It ends as soon as a relay that was silent
+answers, after DURATION (5m by default, 24h at most), on "sprouttunnel resume",
+or when the daemon stops or crashes. It needs root.`,
+		Example:           "  sudo sprouttunnel pause 10m",
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	findSocket := socketFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		length := status.DefaultPause
+		if len(args) > 0 {
+			if length, err = time.ParseDuration(args[0]); err != nil || length < time.Second || length > status.MaxPause {
+				return fmt.Errorf("%q is not a duration from 1s to 24h: write one such as 90s or 10m", args[0])
+			}
+		}
+		socket, err := findSocket()
+		if err != nil {
+			return err
+		}
+		if _, err := status.Pause(cmd.Context(), socket, length); err != nil {
+			return err
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "Paused: %s.\nThis ends when a silent relay answers, after %v, or on `sudo sprouttunnel resume`.\n", status.PausedNotice, length)
+		return nil
+	}
+	return cmd
+}
+
+func newResumeCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "resume",
+		Short: "End a pause, and send traffic through the tunnel again",
+		Args:  onlyFlags,
+	}
+	findSocket := socketFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		socket, err := findSocket()
+		if err != nil {
+			return err
+		}
+		wasPaused, err := status.Pause(cmd.Context(), socket, 0)
+		if wasPaused {
+			fmt.Fprintln(cmd.OutOrStdout(), "Resumed: traffic goes through the tunnel again.")
+		} else if err == nil {
+			fmt.Fprintln(cmd.OutOrStdout(), "The tunnel was not paused.")
+		}
+		return err
+	}
+	return cmd
+}
