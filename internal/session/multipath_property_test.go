@@ -129,7 +129,8 @@ func TestAnyHistoryOfLinksEndsInAWorkingTunnel(t *testing.T) {
 	})
 }
 
-// FuzzLinks has paths appear, vanish, stall and reorder.
+// FuzzLinks has paths appear, vanish, stall and reorder. A run is slow, so pass
+// -fuzzminimizetime 1x.
 func FuzzLinks(f *testing.F) {
 	f.Add([]byte{2, 0, 0, 0, 0, 50, 7, 0, 30, 0, 0, 99, 5, 1, 0, 4, 3, 0, 0, 6, 3, 0, 1, 2, 0, 0, 99})
 	f.Fuzz(func(t *testing.T, script []byte) { playLinks(t, script) })
