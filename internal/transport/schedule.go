@@ -69,7 +69,7 @@ func (p *Path) fresh(now time.Duration) (next candidate) {
 	c := p.conn
 	next.size, next.priority = c.queue.Peek()
 	all, lossy := p.numbers(now), next.priority && now < p.out.losses.lossyUntil
-	if !c.repair || next.size == 0 || !(all || lossy || c.inUse > 1) {
+	if !c.repair || next.size == 0 || (!all && !lossy && c.inUse < 2) {
 		return next
 	}
 	inner, realTime := c.queue.Head()

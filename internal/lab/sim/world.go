@@ -177,7 +177,7 @@ func (w *world) send(dir way, packet []byte) {
 }
 
 // sendOutside puts a packet straight on the first link.
-func (w *world) sendOutside(dir way, packet []byte) { w.paths[dir].carrier.send(w.now, packet) }
+func (w *world) sendOutside(dir way, packet []byte) { w.paths[dir].send(w.now, packet) }
 
 func (c *carrier) send(now time.Duration, packet []byte) {
 	switch {
