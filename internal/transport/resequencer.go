@@ -55,6 +55,7 @@ func (r *resequencer) add(now time.Duration, n wire.Numbered, deliver func([]byt
 		deliver(n.Packet)
 		r.release(number, deliver)
 	}
+	r.giveUp(r.end-maxKept, deliver) // the sender keeps none that far behind
 	// Giving up half at a time keeps the work for each packet small.
 	for len(r.gaps) > maxNumberGaps || !r.memory.Covered() {
 		r.giveUp(r.gaps[len(r.gaps)/2].To, deliver)
@@ -104,7 +105,17 @@ func (r *resequencer) onFloor(now time.Duration, floor uint32, deliver func([]by
 // giveUp stops waiting for the packets below floor.
 func (r *resequencer) giveUp(floor int64, deliver func([]byte)) {
 	r.end = max(r.end, floor)
-	if r.gaps.dropBelow(floor) == 0 {
+	if len(r.gaps) == 0 || r.gaps[0].From >= floor {
+		return
+	}
+	from := r.gaps[0].From
+	r.gaps.dropBelow(floor)
+	// Search the shorter of the numbers passed and the packets held. All lie within
+	// maxKept numbers, so a peer cannot make both long for many steps.
+	if floor-from <= int64(len(r.followers)) {
+		for leader := from; leader < floor; leader++ {
+			r.release(leader, deliver)
+		}
 		return
 	}
 	var leaders []int64
