@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"math"
 	"slices"
 	"time"
 
@@ -14,6 +15,8 @@ const (
 	maxNumberGaps = 4096
 	// maxIdleHeld is the most packets for which empty maps keep room. A map never shrinks.
 	maxIdleHeld = 1024
+	// maxNumber keeps the gaps in order. Only a peer that skips ahead for hours gets there.
+	maxNumber = math.MaxInt64 - 1<<wire.NumberBits
 )
 
 // A resequencer receives numbered packets. It delivers each at most once, and
@@ -39,7 +42,7 @@ type resequencer struct {
 
 func (r *resequencer) add(now time.Duration, n wire.Numbered, deliver func([]byte)) {
 	r.receiptsUntil = now + 2*maxRepairAge
-	number := wire.Unwrap(n.Number, wire.NumberBits, r.end)
+	number := r.unwrap(n.Number)
 	if number > r.end {
 		r.gaps = append(r.gaps, wire.Range{From: r.end, To: number})
 	}
@@ -60,6 +63,10 @@ func (r *resequencer) add(now time.Duration, n wire.Numbered, deliver func([]byt
 	for len(r.gaps) > maxNumberGaps || !r.memory.Covered() {
 		r.giveUp(r.gaps[len(r.gaps)/2].To, deliver)
 	}
+}
+
+func (r *resequencer) unwrap(number uint32) int64 {
+	return min(wire.Unwrap(number, wire.NumberBits, r.end), maxNumber)
 }
 
 // mustWaitFor reports whether a packet is yet to be delivered. Only one may wait for it.
@@ -99,7 +106,7 @@ func (r *resequencer) release(leader int64, deliver func([]byte)) {
 
 func (r *resequencer) onFloor(now time.Duration, floor uint32, deliver func([]byte)) {
 	r.receiptsUntil = now + 2*maxRepairAge
-	r.giveUp(wire.Unwrap(floor, wire.NumberBits, r.end), deliver)
+	r.giveUp(r.unwrap(floor), deliver)
 }
 
 // giveUp stops waiting for the packets below floor.

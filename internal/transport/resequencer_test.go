@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"math"
 	"slices"
 	"testing"
 
@@ -40,6 +41,23 @@ func TestAFloorReleasesInOrderWhateverItsStep(t *testing.T) {
 		for floor := step; floor <= 3*packets; floor += step {
 			if r.onFloor(0, floor, deliver); len(got) != int(floor+1)/3 || !slices.IsSorted(got) {
 				t.Fatalf("step %d: floor %d released %v", step, floor, got)
+			}
+		}
+	}
+}
+
+// A peer gets this far by skipping ahead with each of 2^32 packets.
+func TestNumbersCannotOverflow(t *testing.T) {
+	for _, byFloor := range []bool{false, true} {
+		r := newResequencer()
+		r.end = math.MaxInt64 - 1<<33 + 1
+		for range 16 {
+			before, next := r.end, uint32(r.end+1<<30)
+			if byFloor {
+				r.onFloor(0, next-1, discard)
+			}
+			if r.add(0, wire.Numbered{Number: next - 1}, discard); r.end < before {
+				t.Fatalf("the end fell from %d to %d", before, r.end)
 			}
 		}
 	}
