@@ -69,8 +69,8 @@ type peer struct {
 	number    int
 	ids       *keyIDs
 
-	// address is where the tunnel's last handshake came from.
-	address atomic.Pointer[netip.Addr]
+	// addresses are where the last handshake of each of the tunnel's paths came from.
+	addresses [MaxPaths]atomic.Pointer[netip.Addr]
 	// heardAt is the time.Duration at which the tunnel last heard the client.
 	heardAt atomic.Int64
 
@@ -82,8 +82,9 @@ type peer struct {
 	inUse       [lanes][]secure.KeyID
 	offersMade  uint64
 	retired     bool
-	// run is the start of the client that has the tunnel.
-	run uint64
+	// run is the start of the client that has the tunnel, and address where it last connected from.
+	run     uint64
+	address netip.Addr
 	// conflict is the last refusal of a displaced run.
 	conflict   *Refusal
 	conflictAt time.Duration
@@ -100,7 +101,7 @@ func (p *peer) refuseDisplaced(now time.Duration, run uint64) *Refusal {
 		return nil
 	}
 	p.conflictAt, p.conflict = now, refuse(RefusedKeyInUse,
-		"another machine, at %v, is connected with the same key: give each its own file, from `sprouttunnel peer add NAME` on the relay", p.address.Load())
+		"another machine, at %v, is connected with the same key: give each its own file, from `sprouttunnel peer add NAME` on the relay", p.address)
 	return p.conflict
 }
 
@@ -195,8 +196,18 @@ func (p *peer) take(o *offer) bool {
 func (p *peer) connected(o *offer) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.run = o.stamp.Run
-	p.address.Store(new(o.from.Remote.Addr()))
+	p.run, p.address = o.stamp.Run, o.from.Remote.Addr()
+	p.addresses[o.hello.path].Store(new(p.address))
+}
+
+// connectedFrom takes no lock.
+func (p *peer) connectedFrom(address netip.Addr) bool {
+	for id := range p.addresses {
+		if last := p.addresses[id].Load(); last != nil && *last == address {
+			return true
+		}
+	}
+	return false
 }
 
 // publish tells the Acceptor what the session now has.

@@ -47,7 +47,7 @@ func (a *Acceptor) Screen(now time.Duration, datagram []byte, from AddrPair) *In
 	}
 	tries := 0
 	for _, p := range peers {
-		if last := p.address.Load(); last == nil || *last != from.Remote.Addr() {
+		if !p.connectedFrom(from.Remote.Addr()) {
 			continue
 		}
 		if stamp, ok := p.pairing.ReadStamp(datagram); ok {

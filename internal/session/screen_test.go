@@ -2,6 +2,7 @@ package session
 
 import (
 	"bytes"
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
@@ -81,5 +82,16 @@ func TestScreenTakesNoGlobalLock(t *testing.T) {
 	case <-done:
 	case <-time.After(30 * time.Second):
 		t.Error("Screen waits for the lock")
+	}
+}
+
+func TestScreenKnowsTheAddressOfEveryPath(t *testing.T) {
+	w := twoLinks(t, Failover)
+	w.crowdBucket(maxScreenTries)
+	for id, from := range []netip.AddrPort{w.addr, w.spares[0]} {
+		n, _ := w.client.slots[id].initiate(w.now, w.buf, relayAddr)
+		if in := w.relay().acceptor.Screen(w.now, w.buf[:n], AddrPair{Remote: from}); !in.Identified() {
+			t.Errorf("a rekey of path %d has to wait among strangers", id)
+		}
 	}
 }
