@@ -1,7 +1,7 @@
 // Package ring is a first-in, first-out queue that reuses its memory.
 package ring
 
-// maxIdleSlots is the most memory that an empty Queue keeps.
+// maxIdleSlots is the most memory that a nearly empty Queue keeps.
 const maxIdleSlots = 1024
 
 // A Queue holds values in order. The zero value is empty and ready.
@@ -19,13 +19,19 @@ func (q *Queue[T]) At(i int) *T { return &q.slots[(q.head+i)&(len(q.slots)-1)] }
 // Push adds v as the newest value.
 func (q *Queue[T]) Push(v T) {
 	if q.size == len(q.slots) {
-		grown := make([]T, max(8, 2*q.size))
-		n := copy(grown, q.slots[q.head:])
-		copy(grown[n:], q.slots[:q.head])
-		q.slots, q.head = grown, 0
+		q.resize(max(8, 2*q.size))
+	} else if len(q.slots) > maxIdleSlots && q.size < len(q.slots)/8 {
+		q.resize(len(q.slots) / 2)
 	}
 	*q.At(q.size) = v
 	q.size++
+}
+
+func (q *Queue[T]) resize(slots int) {
+	resized := make([]T, slots)
+	n := copy(resized[:q.size], q.slots[q.head:])
+	copy(resized[n:q.size], q.slots)
+	q.slots, q.head = resized, 0
 }
 
 // Pop removes and returns the oldest value. The queue must not be empty.

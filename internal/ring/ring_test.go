@@ -18,3 +18,23 @@ func TestOrderSurvivesWrappingAndGrowth(t *testing.T) {
 		}
 	}
 }
+
+func TestAQueueThatNeverEmptiesStillShrinks(t *testing.T) {
+	const most = 32 * maxIdleSlots
+	var q Queue[int]
+	for i := range most {
+		q.Push(i)
+	}
+	for pushed, popped := most, 0; popped < most+100; popped++ {
+		if got := q.Pop(); got != popped {
+			t.Fatalf("popped %d, want %d", got, popped)
+		}
+		if q.Len() < 3 {
+			q.Push(pushed)
+			pushed++
+		}
+	}
+	if len(q.slots) > maxIdleSlots {
+		t.Errorf("%d values have %d slots", q.Len(), len(q.slots))
+	}
+}

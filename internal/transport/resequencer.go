@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"maps"
 	"math"
 	"slices"
 	"time"
@@ -13,7 +14,7 @@ const (
 	// maxNumberGaps bounds the runs of missing packets that are waited for. Paths
 	// of different delay leave one for each turn that the slower takes.
 	maxNumberGaps = 4096
-	// maxIdleHeld is the most packets for which empty maps keep room. A map never shrinks.
+	// maxIdleHeld is the most packets for which nearly empty maps keep room. A map never shrinks.
 	maxIdleHeld = 1024
 	// maxNumber keeps the gaps in order. Only a peer that skips ahead for hours gets there.
 	maxNumber = math.MaxInt64 - 1<<wire.NumberBits
@@ -99,8 +100,8 @@ func (r *resequencer) release(leader int64, deliver func([]byte)) {
 		b.free(&r.memory)
 		leader = number
 	}
-	if len(r.held) == 0 && r.mostHeld > maxIdleHeld {
-		r.held, r.followers, r.mostHeld = nil, nil, 0
+	if r.mostHeld > maxIdleHeld && len(r.held) < r.mostHeld/8 {
+		r.held, r.followers, r.mostHeld = maps.Collect(maps.All(r.held)), maps.Collect(maps.All(r.followers)), len(r.held)
 	}
 }
 

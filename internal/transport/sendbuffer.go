@@ -102,10 +102,12 @@ func (s *sendBuffer) settle(r wire.Range) {
 		if k := s.find(number); k != nil {
 			k.frame.free(&s.memory)
 			k.frame = nil
+			s.memory.Use(bufferOverhead) // its places in the lists last as long as any older packet
 		}
 	}
 	for s.packets.Len() > 0 && s.packets.At(0).frame == nil {
 		s.packets.Pop()
+		s.memory.Release(bufferOverhead)
 		s.floor++
 	}
 }
