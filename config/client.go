@@ -45,6 +45,7 @@ func readClient(t table, c *Config) *Client {
 		Keepalive:         t.duration("keepalive", minKeepalive, maxKeepalive),
 		Rekey:             t.duration("rekey", minRekey, maxRekey),
 	}
+	client.readTCP(t)
 	if !c.PrivateKey.IsZero() && ownsKey(c.PrivateKey, c.PrivateKey.Public(), client.RelayKey) {
 		t.fail("relay_key", "this is the client's own key: use the relay's public key, which `sprouttunnel check` prints there")
 	}

@@ -62,6 +62,11 @@ type Relay struct {
 	ListenPort uint16
 	// Endpoints are what new clients are told to connect to.
 	Endpoints []Endpoint
+	// TCPPort also takes the tunnel, on TCPAddress or else on every address. Zero is none.
+	TCPPort    uint16
+	TCPAddress netip.Addr
+	// TCPEndpoints are what new clients are told to try where UDP is blocked.
+	TCPEndpoints []Endpoint
 	// NAT hides clients behind the relay's own addresses.
 	NAT bool
 	// DNS answers clients' queries on the relay's tunnel addresses.
@@ -94,6 +99,9 @@ type Client struct {
 	PresharedKey Key
 	// Endpoints are the relay's addresses in order of preference; there is at least one.
 	Endpoints []Endpoint
+	// TCPEndpoints are tried where UDP is blocked: through Proxy if that is set, and directly.
+	TCPEndpoints []Endpoint
+	Proxy        Proxy
 	// Routes are the masked prefixes sent through the tunnel, besides its own
 	// subnets. The default is 0.0.0.0/0 and ::/0.
 	Routes []netip.Prefix

@@ -18,6 +18,8 @@ type RelayOptions struct {
 	Endpoints []Endpoint
 	// ListenPort defaults to the port of the first endpoint.
 	ListenPort uint16
+	// TCPPort is zero for a relay that takes only UDP.
+	TCPPort uint16
 	// Subnets default to 198.19.64.0/20 and a random IPv6 /64.
 	Subnets []netip.Prefix
 }
@@ -39,6 +41,7 @@ func CreateRelay(path string, o RelayOptions) (*Config, error) {
 		"PrivateKey": GenerateKey().Reveal(),
 		"Addresses":  addresses,
 		"ListenPort": cmp.Or(o.ListenPort, o.Endpoints[0].Port),
+		"TCPPort":    o.TCPPort,
 		"Endpoints":  o.Endpoints,
 	})
 	if err != nil {

@@ -23,12 +23,14 @@ const maxHostName = 253
 var hostName = regexp.MustCompile(`^([a-z0-9_][a-z0-9_-]*\.)*[a-z][a-z0-9_-]*\.?$`)
 
 // ParseEndpoint reads HOST:PORT. Without a port it uses DefaultPort.
-func ParseEndpoint(text string) (Endpoint, error) {
+func ParseEndpoint(text string) (Endpoint, error) { return parseEndpoint(text, DefaultPort) }
+
+func parseEndpoint(text string, defaultPort uint16) (Endpoint, error) {
 	text = trim(text)
 	if strings.Contains(text, "://") {
 		return Endpoint{}, errors.New(`an endpoint is not a URL: write HOST:PORT, such as "relay.example.org:51900"`)
 	}
-	e := Endpoint{Host: strings.TrimSuffix(strings.TrimPrefix(text, "["), "]"), Port: DefaultPort}
+	e := Endpoint{Host: strings.TrimSuffix(strings.TrimPrefix(text, "["), "]"), Port: defaultPort}
 	if host, port, err := net.SplitHostPort(text); err == nil {
 		n, err := strconv.ParseUint(trim(port), 10, 16)
 		if err != nil || n == 0 {

@@ -35,6 +35,7 @@ func readRelay(top table, c *Config) *Relay {
 		RefuseRecordings: !t.boolean("recordings", true),
 		Peers:            readPeers(top),
 	}
+	relay.readTCP(t)
 	// Comparing settings that are themselves wrong would only add noise.
 	if r := top.reader; len(r.problems) == 0 {
 		checkPeerKeys(r, c.PrivateKey, relay.Peers)

@@ -19,13 +19,14 @@ var (
 	}}
 	relaySection = section{"under [relay], in a relay's file", []string{
 		"listen_port", "endpoints", "nat", "dns", "isolate_clients", "block_link_local", "recordings",
+		"tcp_port", "tcp_address", "tcp_endpoints",
 	}}
 	peerSection = section{"under [peers.NAME], in a relay's file", []string{
 		"public_key", "preshared_key", "addresses",
 	}}
 	clientSection = section{"under [client], in a client's file", []string{
 		"relay_key", "preshared_key", "endpoints", "routes", "dns", "dns_mode", "kill_switch", "share",
-		"multipath", "exclude_interfaces",
+		"multipath", "exclude_interfaces", "tcp_endpoints", "proxy",
 		"controller", "profile", "confidence", "delay_budget", "delta", "keepalive", "rekey",
 	}}
 	sections = []section{topSection, relaySection, clientSection, peerSection}

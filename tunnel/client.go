@@ -20,6 +20,7 @@ import (
 	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/status"
+	"sprouttunnel/internal/stream"
 	"sprouttunnel/internal/udp"
 )
 
@@ -36,6 +37,8 @@ type client struct {
 	host       atomic.Pointer[hostnet.Client]
 	proxy      atomic.Pointer[dnsproxy.Proxy]
 	search     atomic.Pointer[search]
+	// tcp is nil without `tcp_endpoints`.
+	tcp *stream.Client
 	// linkless is set while no link that may be used can reach the relay.
 	linkless    atomic.Bool
 	pauser      pauser
@@ -83,6 +86,9 @@ func newClient(lg *loopGroup, c *config.Config, rules *remy.Table) (*client, err
 	for _, server := range c.Client.DNS {
 		cl.sources = append(cl.sources, netip.PrefixFrom(server, server.BitLen()))
 	}
+	if len(c.Client.TCPEndpoints) > 0 {
+		return cl, cl.prepareTCP(c)
+	}
 	return cl, nil
 }
 
@@ -90,7 +96,7 @@ func (cl *client) sessionConfig(c *config.Config) session.ClientConfig {
 	mode, _ := session.ParseMode(c.Client.Multipath) // The config package has checked it.
 	return session.ClientConfig{
 		PrivateKey: c.PrivateKey, RelayKey: c.Client.RelayKey, PresharedKey: c.Client.PresharedKey,
-		RekeyInterval: c.Client.Rekey, Keepalive: c.Client.Keepalive, Multipath: mode,
+		RekeyInterval: c.Client.Rekey, Keepalive: c.Client.Keepalive, Multipath: mode, Fallback: len(c.Client.TCPEndpoints) > 0,
 		Settings: congestion.Settings{
 			Controller: c.Client.Controller, Profile: c.Client.Profile, Rules: cl.rules,
 			Confidence: c.Client.Confidence, DelayBudget: c.Client.DelayBudget, Delta: c.Client.Delta,
@@ -106,19 +112,25 @@ func clientSocket(c *config.Config) (*udp.Socket, error) {
 	return udp.Listen(udp.Config{Mark: hostnet.Mark, NoOffload: c.DisableOffload})
 }
 
+func linkOptions(c *config.Config) hostnet.LinkOptions {
+	links := hostnet.LinkOptions{Max: session.MaxPaths, Exclude: c.Client.ExcludeInterfaces}
+	if c.Client.Multipath == session.Off.String() {
+		links.Max = 1
+	} else if len(c.Client.TCPEndpoints) > 0 {
+		links.Max-- // TCP takes a path.
+	}
+	return links
+}
+
 func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
 	suspend, err := watchSuspend()
 	if err != nil {
 		return nil, err
 	}
-	links := hostnet.LinkOptions{Max: session.MaxPaths, Exclude: c.Client.ExcludeInterfaces}
-	if c.Client.Multipath == session.Off.String() {
-		links.Max = 1
-	}
 	host, err := hostnet.StartClient(hostnet.ClientOptions{
 		Interface: c.Interface, Addresses: c.Addresses, Log: cl.log,
 		Routes: c.Client.Routes, DNS: c.Client.DNS, DNSMode: hostnet.DNSMode(c.Client.DNSMode), KillSwitch: c.Client.KillSwitch,
-		Share: c.Client.Share, StartForwarder: cl.startForwarder, Links: links,
+		Share: c.Client.Share, StartForwarder: cl.startForwarder, Links: linkOptions(c),
 	})
 	if err != nil {
 		return nil, errors.Join(err, suspend.close())
@@ -150,7 +162,13 @@ func (cl *client) startForwarder(split *hostnet.SplitDNS) (hostnet.Forwarder, er
 
 func (cl *client) start(ctx context.Context, g *errgroup.Group) {
 	cl.loopGroup.start(ctx, g, cl)
-	g.Go(func() error { (&endpointSelector{client: cl}).run(ctx); return nil })
+	g.Go(func() error {
+		(&endpointSelector{client: cl, links: linkTable{withTCP: cl.tcp != nil}}).run(ctx)
+		return nil
+	})
+	if cl.tcp != nil {
+		g.Go(func() error { cl.tcp.Run(ctx); return nil })
+	}
 	if cl.host.Load() != nil {
 		g.Go(func() error { cl.servePauses(ctx); return nil })
 		g.Go(func() error { cl.watchForPortals(ctx); return nil })
@@ -161,7 +179,7 @@ func (cl *client) peerForPacket([]byte) *peer { return cl.relay }
 
 func (cl *client) peerForDatagram(*loop, []byte, session.AddrPair) *peer { return cl.relay }
 
-func (*client) carrierFor(path session.PathID) int { return int(path) }
+func (*client) carrierFor(to session.Destination) int { return int(to.Path) }
 
 func (cl *client) accepts(inner []byte) bool {
 	source, _ := packet.Addresses(inner)
@@ -213,6 +231,9 @@ func (cl *client) describe(s *status.Snapshot) {
 	}
 	relay := cl.relay.status()
 	relay.Reason = whyNotConnected(relay, cl.search.Load(), cl.linkless.Load())
+	if cl.tcp != nil {
+		cl.describeTCP(&relay)
+	}
 	if s.PausedSeconds, s.Portals = cl.pauser.left().Seconds(), cl.portals(); relay.Reason != "" && len(s.Portals) > 0 {
 		relay.Reason = "the network wants a sign-in at its captive portal"
 	}

@@ -29,6 +29,8 @@ type linkTable struct {
 	present []link
 	// names holds the last link of each path.
 	names [session.MaxPaths]string
+	// withTCP keeps session.StreamPath from the links.
+	withTCP bool
 }
 
 // assign lets a link keep its path, or get it back. A new link takes the path
@@ -46,7 +48,7 @@ func (t *linkTable) assign(found []hostnet.Link) []link {
 		}
 	}
 	free = slices.DeleteFunc(free, func(id session.PathID) bool {
-		return t.names[id] != "" && slices.ContainsFunc(found, func(l hostnet.Link) bool { return l.Name == t.names[id] })
+		return t.withTCP && id == session.StreamPath || t.names[id] != "" && slices.ContainsFunc(found, func(l hostnet.Link) bool { return l.Name == t.names[id] })
 	})
 	links := make([]link, len(found))
 	for i, l := range found {
@@ -140,6 +142,9 @@ func (es *endpointSelector) renewCarrier(lp *loop, l link) error {
 
 // rebind moves a path to a new source port, in case a NAT holds a stale mapping for the old.
 func (es *endpointSelector) rebind(ctx context.Context, id session.PathID) {
+	if es.isTCP(id) {
+		es.resetTCP()
+	}
 	l, ok := es.links.find(id)
 	if !ok {
 		return

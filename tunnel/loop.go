@@ -39,8 +39,8 @@ type router interface {
 	peerForPacket(packet []byte) *peer
 	// peerForDatagram returns nil if it has dealt with the datagram, or counted it.
 	peerForDatagram(l *loop, datagram []byte, from session.AddrPair) *peer
-	// carrierFor returns the index of the carrier that sends a path's datagrams.
-	carrierFor(session.PathID) int
+	// carrierFor returns the index of the carrier that sends a datagram.
+	carrierFor(session.Destination) int
 	// accepts reports whether a packet from the tunnel may enter the host.
 	accepts(packet []byte) bool
 }
@@ -54,8 +54,10 @@ type loop struct {
 	loopGroup *loopGroup
 	drops     drops
 
-	// carriers has one for each path that a client has used. A relay has only the first.
+	// carriers has one for each path that a client has used. A relay has only the first, and its stream.
 	carriers [session.MaxPaths]carrier
+	// stream is the carrier in streamSlot, or nil without TCP.
+	stream *streamCarrier
 	// local is the address of the socket that it began with.
 	local    netip.AddrPort
 	device   device
@@ -176,7 +178,7 @@ func (l *loop) readCarrier(c carrier) (work int) {
 	l.arrivals.set(instant.UnixNano(), l.now)
 	timedAt := 0
 	for i := range batch {
-		if work += l.receive(&batch[i]); work-timedAt >= readQuota {
+		if work += l.receive(&batch[i], c == l.stream); work-timedAt >= readQuota {
 			l.now, timedAt = clockNow(), work
 		}
 	}
@@ -185,8 +187,8 @@ func (l *loop) readCarrier(c carrier) (work int) {
 }
 
 // receive returns the packets in a datagram, or one if there were none.
-func (l *loop) receive(d *udp.Datagram) int {
-	from := session.AddrPair{Remote: d.From, Local: d.To}
+func (l *loop) receive(d *udp.Datagram, stream bool) int {
+	from := session.AddrPair{Remote: d.From, Local: d.To, Stream: stream}
 	p := l.router.peerForDatagram(l, d.Data, from)
 	if p == nil {
 		return 1
@@ -209,6 +211,9 @@ func (l *loop) receive(d *udp.Datagram) int {
 	p.mu.Unlock()
 	work := max(l.delivered, 1)
 	if authentic {
+		if stream && l.loopGroup.streams != nil {
+			l.loopGroup.streams.Authenticate(from, p)
+		}
 		l.shedder.charge(used, l.now, work)
 		l.touch(p)
 	}
@@ -325,7 +330,7 @@ func (l *loop) send(s session.Session) (finished bool) {
 		if finished = n == 0; finished {
 			break
 		}
-		c := l.carriers[l.router.carrierFor(to.Path)]
+		c := l.carriers[l.router.carrierFor(to)]
 		if c.Write(l.datagram[:n], to.AddrPair); c.Full() {
 			l.flush(c)
 			l.now = clockNow()

@@ -15,6 +15,7 @@ import (
 	"sprouttunnel/config"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/status"
+	"sprouttunnel/internal/stream"
 	"sprouttunnel/internal/transport"
 	"sprouttunnel/internal/tundev"
 	"sprouttunnel/internal/udp"
@@ -37,6 +38,8 @@ type loopGroup struct {
 	failures chan failure
 	// refuseIPv6 is set before the loops run, on a relay whose host would discard it in silence.
 	refuseIPv6 bool
+	// streams is set before the loops run, on a relay that listens on TCP.
+	streams *stream.Server
 }
 
 // An event is a session's change of state, on its way from a loop to the log.
@@ -74,6 +77,9 @@ func newLoopGroup(sockets []*udp.Socket, devices []device, log *zap.Logger) (*lo
 }
 
 func (lg *loopGroup) close() {
+	if lg.streams != nil {
+		lg.streams.Close()
+	}
 	for _, l := range lg.loops {
 		l.close()
 	}
@@ -132,7 +138,7 @@ func (lg *loopGroup) logFailures(ctx context.Context) {
 // probing a path's MTU all cause in the ordinary course of things.
 func isRoutine(err error) bool {
 	return errors.Is(err, unix.ENETUNREACH) || errors.Is(err, unix.EHOSTUNREACH) || errors.Is(err, unix.EADDRNOTAVAIL) ||
-		errors.Is(err, unix.EAFNOSUPPORT) || errors.Is(err, unix.EMSGSIZE)
+		errors.Is(err, unix.EAFNOSUPPORT) || errors.Is(err, unix.EMSGSIZE) || errors.Is(err, errStreamRefused)
 }
 
 func (lg *loopGroup) alive(ctx context.Context) error {

@@ -119,10 +119,14 @@ func (cl *client) linksByAnswer() (silent, answering []string) {
 	cl.relay.mu.Lock()
 	stats := cl.relay.session.Stats(clockNow())
 	cl.relay.mu.Unlock()
-	for _, p := range stats.Paths {
-		switch p.State {
-		case session.PathAbsent:
-		case session.PathConnecting, session.PathSilent:
+	for id, p := range stats.Paths {
+		unanswered, tcp := p.State == session.PathConnecting || p.State == session.PathSilent, cl.isTCP(session.PathID(id))
+		switch {
+		case p.State == session.PathAbsent, tcp && unanswered:
+		case tcp:
+			route, _ := cl.tcp.Last()
+			answering = append(answering, route.Link)
+		case unanswered:
 			silent = append(silent, p.Name)
 		default:
 			answering = append(answering, p.Name)

@@ -59,6 +59,9 @@ func newRelay(lg *loopGroup, c *config.Config, rules *remy.Table) (*relay, error
 	if _, err := r.setPeers(c.Relay.Peers); err != nil {
 		return nil, err
 	}
+	if c.Relay.TCPPort != 0 {
+		return r, r.listenOnTCP(c)
+	}
 	return r, nil
 }
 
@@ -101,6 +104,9 @@ func (r *relay) start(ctx context.Context, g *errgroup.Group) {
 	g.Go(func() error { r.answerInitiations(ctx); return nil })
 	g.Go(func() error { r.identifyInitiations(ctx); return nil })
 	g.Go(func() error { r.logEvents(ctx); return nil })
+	if r.streams != nil {
+		g.Go(func() error { r.serveTCP(ctx); return nil })
+	}
 }
 
 func (r *relay) peerForPacket(inner []byte) *peer {
@@ -147,7 +153,12 @@ func (r *relay) identifyInitiations(ctx context.Context) {
 	}
 }
 
-func (*relay) carrierFor(session.PathID) int { return 0 }
+func (*relay) carrierFor(to session.Destination) int {
+	if to.Stream {
+		return streamSlot
+	}
+	return 0
+}
 
 // accepts has nothing to add: each session checks its own client's sources.
 func (*relay) accepts([]byte) bool { return true }
@@ -176,7 +187,7 @@ func (r *relay) answer(ctx context.Context, req request) {
 		return
 	}
 	_ = req.loop.post(ctx, func() { // fails only when the relay is stopping
-		c := req.loop.carriers[0]
+		c := req.loop.carriers[r.carrierFor(session.Destination{AddrPair: req.From})]
 		c.Write(response, req.From)
 		req.loop.flush(c)
 	})
@@ -229,6 +240,9 @@ func (r *relay) reload(_ context.Context, c *config.Config) error {
 
 func (r *relay) describe(s *status.Snapshot) {
 	s.Role, s.Listen = status.RoleRelay, r.loops[0].local.String()
+	if r.streams != nil {
+		s.ListenTCP, s.Drops["tcp_unauthenticated"] = r.streams.Addr().String(), r.streams.Dropped()
+	}
 	screened := r.acceptor.Stats()
 	s.Drops["malformed"] = screened.Malformed
 	s.Drops["handshake_unknown_key"] = screened.Strangers

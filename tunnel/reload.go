@@ -50,6 +50,8 @@ func needRestart(old, next *config.Config) (keys []string) {
 	if a, b := old.Relay, next.Relay; a != nil {
 		fixed("private_key", old.PrivateKey == next.PrivateKey)
 		fixed("listen_port", a.ListenPort == b.ListenPort)
+		fixed("tcp_port", a.TCPPort == b.TCPPort)
+		fixed("tcp_address", a.TCPAddress == b.TCPAddress)
 		fixed("nat", a.NAT == b.NAT)
 		fixed("dns", a.DNS == b.DNS)
 		fixed("isolate_clients", a.IsolateClients == b.IsolateClients)
@@ -61,6 +63,8 @@ func needRestart(old, next *config.Config) (keys []string) {
 		fixed("dns", slices.Equal(a.DNS, b.DNS))
 		fixed("dns_mode", a.DNSMode == b.DNSMode)
 		fixed("kill_switch", a.KillSwitch == b.KillSwitch)
+		fixed("tcp_endpoints", slices.Equal(a.TCPEndpoints, b.TCPEndpoints))
+		fixed("proxy", a.Proxy.URL().String() == b.Proxy.URL().String())
 		fixed("share", a.Share == b.Share)
 		fixed("multipath", a.Multipath == b.Multipath)
 		fixed("exclude_interfaces", slices.Equal(a.ExcludeInterfaces, b.ExcludeInterfaces))

@@ -50,6 +50,8 @@ type lookupResult struct {
 func (es *endpointSelector) run(ctx context.Context) {
 	defer es.lookups.Wait()
 	es.locate(ctx)
+	// The session's timers start even with no address to try, since a proxy may find the relay.
+	_ = es.withSession(ctx, func(*loop, *session.Client) {})
 	for {
 		select {
 		case <-ctx.Done():
@@ -85,6 +87,10 @@ func (es *endpointSelector) note(level zapcore.Level, message string, fields ...
 func (es *endpointSelector) handle(ctx context.Context, e event) {
 	endpoint := zap.Stringer("endpoint", e.Endpoint)
 	link := zap.String("link", es.links.names[e.Path])
+	if es.isTCP(e.Path) {
+		route, _ := es.tcp.Last()
+		endpoint, link = zap.Stringer("tcp_endpoint", route.Address), zap.String("link", "tcp")
+	}
 	switch e.Kind {
 	case session.EventSwitched:
 		es.portalWatch.suspect()
@@ -133,7 +139,10 @@ func (es *endpointSelector) handle(ctx context.Context, e event) {
 }
 
 func (es *endpointSelector) settleOn(endpoint netip.AddrPort) {
-	es.inUse, es.unanswered = endpoint, false
+	if es.unanswered = false; endpoint == session.StreamEndpoint {
+		return
+	}
+	es.inUse = endpoint
 	es.path.SetEndpoint(endpoint.Addr())
 	if err := es.locator.Remember(endpoint); err != nil {
 		es.note(zap.WarnLevel, "cannot save the relay's address for a start without DNS", zap.Error(err))
@@ -143,6 +152,7 @@ func (es *endpointSelector) settleOn(endpoint netip.AddrPort) {
 // lookUpAfresh is for a new network, on which earlier failures say nothing.
 func (es *endpointSelector) lookUpAfresh(ctx context.Context) {
 	es.portalWatch.suspect()
+	es.resetTCP()
 	es.retryAfter = 0
 	es.lookUp(ctx)
 }

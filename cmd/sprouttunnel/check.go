@@ -75,11 +75,21 @@ func summarise(w io.Writer, c *config.Config) error {
 	if relay := c.Relay; relay != nil {
 		row("listen port", relay.ListenPort)
 		row("endpoints", formatAll(relay.Endpoints))
+		if relay.TCPPort != 0 {
+			row("tcp port", relay.TCPPort)
+			row("tcp endpoints", formatAll(relay.TCPEndpoints))
+		}
 		row("peers", len(relay.Peers))
 	}
 	if client := c.Client; client != nil {
 		row("relay key", client.RelayKey)
 		row("endpoints", formatAll(client.Endpoints))
+		if len(client.TCPEndpoints) > 0 {
+			row("tcp endpoints", formatAll(client.TCPEndpoints))
+		}
+		if client.Proxy.IsSet() {
+			row("proxy", client.Proxy)
+		}
 		row("routes", formatAll(client.Routes))
 		row("dns", formatAll(client.DNS))
 		row("kill switch", client.KillSwitch)

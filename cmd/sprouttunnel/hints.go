@@ -10,13 +10,6 @@ import (
 	"sprouttunnel/internal/hostnet"
 )
 
-const firstUnprivilegedPort = 1024
-
-const lowPortHint = `The service may open a port below 1024 only after "sudo systemctl edit sprouttunnel" adds:
-    [Service]
-    CapabilityBoundingSet=CAP_NET_BIND_SERVICE
-`
-
 // commandLine spells out a command on the file at path, ready to paste into a shell.
 func commandLine(command, path string) string {
 	if path == config.DefaultPath {

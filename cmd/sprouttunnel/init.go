@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/doctor"
 )
 
 func newInitCommand() *cobra.Command {
@@ -27,9 +28,10 @@ already exists.`,
 	endpoints := cmd.Flags().StringSlice("endpoint", nil, "public `HOST:PORT` at which clients reach the relay; may be repeated")
 	subnets := cmd.Flags().StringSlice("subnet", nil, "tunnel `subnet`, once for each family (default 198.19.64.0/20 and a random IPv6 /64)")
 	cmd.Flags().Uint16Var(&options.ListenPort, "listen-port", 0, "UDP `port` to listen on (default the first endpoint's)")
+	cmd.Flags().Uint16Var(&options.TCPPort, "tcp-port", 0, "TCP `port` to listen on as well, such as 443, for networks that block UDP")
 	open := cmd.Flags().Bool("open-firewall", false, "let the tunnel through ufw, firewalld, Docker's rules or your own")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if _, err := os.Stat(*path); err == nil && *open && len(*endpoints)+len(*subnets) == 0 && options.ListenPort == 0 {
+		if _, err := os.Stat(*path); err == nil && *open && len(*endpoints)+len(*subnets) == 0 && options.ListenPort == 0 && options.TCPPort == 0 {
 			c, err := config.Load(*path)
 			if err != nil {
 				return err
@@ -66,11 +68,8 @@ already exists.`,
 		} else if err := openFirewall(cmd, c); err != nil {
 			return err
 		}
-		cmd.PrintErrf("Open UDP port %d in your provider's firewall, then add a client:\n    %s > laptop.toml\n",
-			c.Relay.ListenPort, commandLine("peer add laptop", c.Path))
-		if c.Relay.ListenPort < firstUnprivilegedPort {
-			cmd.PrintErr(lowPortHint)
-		}
+		cmd.PrintErrf("Open %s in your provider's firewall, then add a client:\n    %s > laptop.toml\n",
+			doctor.RelayPorts(c.Relay), commandLine("peer add laptop", c.Path))
 		return nil
 	}
 	return cmd

@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"context"
+	"fmt"
 	"net/netip"
 	"slices"
 
@@ -14,6 +15,9 @@ import (
 // RelayBlocks finds what this host's other firewalls would drop of a relay's traffic.
 func RelayBlocks(c *config.Config) ([]hostnet.Block, error) {
 	options := hostnet.RelayOptions{Interface: c.Interface, Addresses: c.Addresses, ListenPort: c.Relay.ListenPort}
+	if !c.Relay.TCPAddress.IsLoopback() {
+		options.TCPPort = c.Relay.TCPPort
+	}
 	if c.Relay.DNS {
 		options.DNSPort = dnsproxy.FirstPort
 		if port, found := hostnet.DNSPortInUse(); found {
@@ -48,5 +52,13 @@ func (e *exam) checkRelayFirewalls(context.Context) (found []finding) {
 	if len(found) > 0 {
 		return found
 	}
-	return ok("this host's rules pass the tunnel; open UDP port %d at your provider too", e.config.Relay.ListenPort)
+	return ok("this host's rules pass the tunnel; open %s at your provider too", RelayPorts(e.config.Relay))
+}
+
+// RelayPorts names the ports that clients must reach.
+func RelayPorts(r *config.Relay) string {
+	if r.TCPPort == 0 || r.TCPAddress.IsLoopback() {
+		return fmt.Sprint("UDP port ", r.ListenPort)
+	}
+	return fmt.Sprint("UDP port ", r.ListenPort, " and TCP port ", r.TCPPort)
 }

@@ -35,15 +35,15 @@ func (e *exam) checkRelay(ctx context.Context) []finding {
 	}
 	endpoints, err := locate.Relay(ctx, e.config)
 	if err != nil {
-		return e.blamePortal(ctx, fail(err.Error(), "check that this host is online and that the name has an A or AAAA record"))
+		return e.tryTCP(ctx, fail(err.Error(), "check that this host is online and that the name has an A or AAAA record"))
 	}
 	answered, err := handshake(ctx, e.config, endpoints)
 	switch {
 	case errors.Is(err, errSilent):
-		return e.blamePortal(ctx, fail(fmt.Sprintf("no answer from %v", endpoints),
+		return e.tryTCP(ctx, fail(fmt.Sprintf("no answer from %v", endpoints),
 			"run `sprouttunnel doctor` on the relay, open its UDP port at the provider, and compare keys with `sprouttunnel peer list` there: a relay ignores unknown ones"))
 	case errors.As(err, new(*net.OpError)):
-		return fail(err.Error(), "connect this host to a network that can reach the relay")
+		return e.tryTCP(ctx, fail(err.Error(), "connect this host to a network that can reach the relay"))
 	case err != nil:
 		return fail("the relay answers but will not connect: "+err.Error(), "make "+e.config.Path+" agree with the relay's file, or get a new one with `sprouttunnel peer add`")
 	}
@@ -88,6 +88,13 @@ func (e *exam) stillHears(ctx context.Context, before status.Peer) bool {
 	return err == nil && len(now.Peers) == 1 && now.Peers[0].Receive.Packets > before.Receive.Packets
 }
 
+func newSession(c *config.Config, endpoints []netip.AddrPort) (*session.Client, error) {
+	return session.NewClient(session.ClientConfig{
+		PrivateKey: c.PrivateKey, RelayKey: c.Client.RelayKey, PresharedKey: c.Client.PresharedKey, Endpoints: endpoints,
+		Settings: congestion.Settings{Controller: c.Client.Controller, Profile: c.Client.Profile},
+	}, 0)
+}
+
 // handshake returns the endpoint that answers. It never confirms the handshake,
 // so the relay changes no key or address of a tunnel that is running.
 func handshake(ctx context.Context, c *config.Config, endpoints []netip.AddrPort) (netip.AddrPort, error) {
@@ -97,10 +104,7 @@ func handshake(ctx context.Context, c *config.Config, endpoints []netip.AddrPort
 	}
 	socket := packets.(*net.UDPConn)
 	defer socket.Close()
-	s, err := session.NewClient(session.ClientConfig{
-		PrivateKey: c.PrivateKey, RelayKey: c.Client.RelayKey, PresharedKey: c.Client.PresharedKey, Endpoints: endpoints,
-		Settings: congestion.Settings{Controller: c.Client.Controller, Profile: c.Client.Profile},
-	}, 0)
+	s, err := newSession(c, endpoints)
 	if err != nil {
 		return netip.AddrPort{}, err
 	}

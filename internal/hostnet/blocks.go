@@ -49,12 +49,18 @@ func RelayBlocks(o RelayOptions, public ...netip.Addr) ([]Block, error) {
 	var needs []need
 	entrances := findEntrances(public)
 	for _, e := range entrances {
-		needs = append(needs, need{
-			what:     fmt.Sprint("UDP port ", o.ListenPort),
-			probes:   []probe{{in: e.link, protocol: unix.IPPROTO_UDP, from: netip.AddrPortFrom(e.stranger, probeSourcePort), to: netip.AddrPortFrom(e.own, o.ListenPort)}},
-			allow:    func(r refusal) []Command { return r.allowPort(o.ListenPort) },
-			optional: e.own.Is6() && entrances[0].own.Is4(), ofPort: true,
-		})
+		open := func(transport string, protocol byte, port uint16) need {
+			return need{
+				what:     fmt.Sprint(strings.ToUpper(transport), " port ", port),
+				probes:   []probe{{in: e.link, protocol: protocol, from: netip.AddrPortFrom(e.stranger, probeSourcePort), to: netip.AddrPortFrom(e.own, port)}},
+				allow:    func(r refusal) []Command { return r.allowPort(transport, port) },
+				optional: e.own.Is6() && entrances[0].own.Is4(), ofPort: true,
+			}
+		}
+		needs = append(needs, open("udp", unix.IPPROTO_UDP, o.ListenPort))
+		if o.TCPPort != 0 {
+			needs = append(needs, open("tcp", unix.IPPROTO_TCP, o.TCPPort))
+		}
 	}
 	_, has4 := addressLike(o.Addresses, netip.IPv4Unspecified())
 	for _, subnet := range o.Addresses {

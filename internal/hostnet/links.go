@@ -140,6 +140,12 @@ func findLinks(tunnel string, relay []netip.Addr, o LinkOptions) ([]defaultLink,
 	return chooseLinks(uplinks, ways, o), nil
 }
 
+// LinksTo returns the links that a client with these options may use to reach an address, best first.
+func LinksTo(tunnel string, addr netip.Addr, o LinkOptions) ([]Link, error) {
+	uplinks, err := findLinks(tunnel, []netip.Addr{addr}, o)
+	return slices.DeleteFunc(linksOf(uplinks), func(l Link) bool { return l.Name == "" || l.Index != 0 && l.Way(addr) == "" }), err
+}
+
 func readUplinks(tunnel string) (uplinks []defaultLink, err error) {
 	routes, err := listRoutes(unix.RT_TABLE_MAIN)
 	if err != nil {

@@ -25,6 +25,8 @@ type RelayOptions struct {
 	AllowLinkLocal      bool
 	// ListenPort is the tunnel's UDP port, which NAT gives to no client.
 	ListenPort uint16
+	// TCPPort, if set, must be open to clients too.
+	TCPPort uint16
 	// DNSPort, if set, receives what clients send to port 53 of Addresses.
 	DNSPort uint16
 	Log     *zap.Logger

@@ -128,14 +128,14 @@ func (r refusal) forwardInFirewalld(subnets []netip.Prefix) []Command {
 	}
 }
 
-func (r refusal) allowPort(port uint16) []Command {
+func (r refusal) allowPort(transport string, port uint16) []Command {
 	switch r.owner() {
 	case firewalld:
-		return r.changeZone(fmt.Sprintf("--add-port=%d/udp", port))
+		return r.changeZone(fmt.Sprintf("--add-port=%d/%s", port, transport))
 	case ufw:
-		return []Command{commandf("ufw allow %d/udp", port)}
+		return []Command{commandf("ufw allow %d/%s", port, transport)}
 	}
-	return []Command{r.insert(fmt.Sprint("-p udp --dport ", port), fmt.Sprint("udp dport ", port))}
+	return []Command{r.insert(fmt.Sprintf("-p %s --dport %d", transport, port), fmt.Sprintf("%s dport %d", transport, port))}
 }
 
 func (r refusal) allowDNS(tunnel string, port uint16) (commands []Command) {

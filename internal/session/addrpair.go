@@ -12,6 +12,8 @@ type AddrPair struct {
 	// Local is the relay's own address that the client used, and so the source
 	// of replies. It may be left zero, and always is from a client's Poll.
 	Local netip.Addr
+	// Stream is set for the addresses of a TCP connection.
+	Stream bool
 }
 
 // A Destination is where a datagram goes, and by which path.
@@ -22,11 +24,14 @@ type Destination struct {
 
 // unmapped gives an IPv4 address one form, whichever socket reported it.
 func (a AddrPair) unmapped() AddrPair {
-	return AddrPair{Remote: netip.AddrPortFrom(a.Remote.Addr().Unmap(), a.Remote.Port()), Local: a.Local.Unmap()}
+	return AddrPair{Remote: netip.AddrPortFrom(a.Remote.Addr().Unmap(), a.Remote.Port()), Local: a.Local.Unmap(), Stream: a.Stream}
 }
 
-// headerBytes is the IP and UDP headers around each datagram.
+// headerBytes is the headers around each datagram.
 func (a AddrPair) headerBytes() int {
+	if a.Stream {
+		return 20 + 32 + 22 + 8 // IPv4, TCP, TLS and WebSocket, taken alike at both ends
+	}
 	if a.Remote.Addr().Is4() {
 		return 20 + 8
 	}

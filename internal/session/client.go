@@ -22,6 +22,8 @@ type ClientConfig struct {
 	Endpoints []netip.AddrPort
 	// Multipath says what to do with more paths than one.
 	Multipath Mode
+	// Fallback adds StreamPath, for when no other path works.
+	Fallback bool
 	// Settings govern both directions.
 	Settings congestion.Settings
 	// RekeyInterval is DefaultRekeyInterval if zero.
@@ -50,6 +52,8 @@ type Client struct {
 	// have one now, the most preferred first.
 	slots   [MaxPaths]*clientPath
 	present []*clientPath
+	// fallback is nil without ClientConfig.Fallback.
+	fallback *clientPath
 	steering
 }
 
@@ -78,6 +82,9 @@ func NewClient(c ClientConfig, now time.Duration) (*Client, error) {
 	s.active = s.slot(now, 0)
 	s.present = []*clientPath{s.active}
 	s.active.setEndpoints(now, c.Endpoints)
+	if c.Fallback {
+		s.addFallback(now)
+	}
 	if err := s.openTransport(now, &s.active.path, c.Settings, nil); err != nil {
 		return nil, err
 	}
@@ -112,9 +119,12 @@ func (c *Client) SetPaths(now time.Duration, paths ...PathConfig) {
 			p.name, p.sentBytes, p.receivedBytes = config.Name, 0, 0
 		}
 		if p.setEndpoints(now, config.Endpoints); !slices.Contains(before, p) {
-			p.silent = false
+			p.silent, p.blockedAt = false, now+blockedAfter
 			p.networkChanged(now)
 		}
+	}
+	if slices.Contains(before, c.fallback) {
+		c.present = append(c.present, c.fallback)
 	}
 	for _, p := range before {
 		if !slices.Contains(c.present, p) {
@@ -129,7 +139,7 @@ func (c *Client) SetPaths(now time.Duration, paths ...PathConfig) {
 
 func (c *Client) slot(now time.Duration, id PathID) *clientPath {
 	if c.slots[id] == nil {
-		p := &clientPath{path: path{end: &c.end, id: id}, client: c, liveness: newLiveness(now), holdDown: minHoldDown, returnedAt: always}
+		p := &clientPath{path: path{end: &c.end, id: id}, client: c, liveness: newLiveness(now), holdDown: minHoldDown, returnedAt: always, blockedAt: now + blockedAfter}
 		c.slots[id], c.paths = p, append(c.paths, &p.path)
 	}
 	return c.slots[id]
@@ -173,7 +183,7 @@ func (c *Client) Poll(now time.Duration, buf []byte) (int, Destination) {
 	c.steer(now)
 	for _, p := range c.present {
 		if n, to := p.poll(now, buf[:MaxDatagram]); n > 0 {
-			p.lastSent, c.lastSent = now, now
+			p.lastSent, c.lastSent, to.Stream = now, now, p == c.fallback
 			return p.sent(&c.stats, n, to)
 		}
 	}
@@ -236,7 +246,7 @@ func (c *Client) pathWith(id secure.KeyID) *clientPath {
 
 // Deadline implements Session.
 func (c *Client) Deadline() time.Duration {
-	deadline := never
+	deadline := c.fallbackDeadline()
 	for _, p := range c.present {
 		deadline = min(deadline, p.deadline())
 	}

@@ -22,6 +22,8 @@ type clientPath struct {
 	// holdDown is how long the path must answer before traffic returns to it,
 	// and returnedAt when it last did.
 	holdDown, returnedAt time.Duration
+	// blockedAt is when the path counts as blocked, unless sealed datagrams cross it both ways first.
+	blockedAt time.Duration
 }
 
 // reach is what a path's handshakes have shown of the relay at its end.
@@ -154,14 +156,14 @@ func (p *clientPath) receiveSealed(now time.Duration, datagram []byte, deliver f
 		return false
 	}
 	if kind == secure.TypeData {
-		p.heardRelay(now, false)
+		p.heardSealed(now, false)
 		if !p.receiveData(now, plaintext, deliver, drops) {
 			p.client.endAssociation(now)
 		}
 		return true
 	}
 	control, token := parseControl(plaintext)
-	p.heardRelay(now, control == controlPong)
+	p.heardSealed(now, control == controlPong)
 	switch {
 	case len(plaintext) == 0:
 		drops.Malformed++

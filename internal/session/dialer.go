@@ -78,7 +78,7 @@ func (p *clientPath) dial(now, headStart time.Duration) {
 // relay has confirmed the association, or its hello could not name one.
 func (p *clientPath) wantsKeys() bool {
 	c := p.client
-	return p == c.active || c.active.failed || c.active.works() && (c.multipath || p.outranksActive())
+	return p == c.active || p == c.fallback || c.active.failed || c.active.works() && (c.multipath || p.outranksActive())
 }
 
 // handshakeDue is when the path comes to need new keys.
@@ -104,6 +104,9 @@ func (p *clientPath) retryAfter(sent time.Duration) time.Duration {
 	waited := sent - p.since
 	if sent < p.hurryUntil && p.client.stats.Refused == nil {
 		return min(max(waited/20, retryInterval), 2*retryInterval)
+	}
+	if c := p.client; c.active == c.fallback && !c.active.failed && sent < c.active.hurryUntil {
+		return idleReplyTimeout // Traffic is waiting to return to UDP.
 	}
 	slowest := slowestRetry
 	if mode, _ := p.client.modeInEffect(); mode == Failover && !p.client.active.failed && p != p.client.active && !p.outranksActive() {

@@ -161,6 +161,7 @@ func (p *clientPath) watchSilence(now time.Duration) {
 	}
 	if !p.failed {
 		p.failed, p.answeringSince = true, never
+		p.blockedAt = min(p.blockedAt, p.silentSince()+blockedAfter)
 		if p == p.client.active {
 			p.client.dialBackups(now)
 		}

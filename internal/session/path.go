@@ -137,6 +137,9 @@ func (p *path) reset(now time.Duration) {
 func (p *path) install(now time.Duration, k *key) {
 	stats := &p.end.stats
 	p.keys.add(k)
+	if p.addrs.Stream && p.share != nil {
+		p.share.DisableRepair()
+	}
 	stats.Handshakes++
 	k.serial, k.installed = stats.Handshakes, now
 	stats.LastHandshake, stats.Cipher = now, k.cipher.String()

@@ -37,6 +37,7 @@ func (c *Client) steer(now time.Duration) {
 		p.watchSilence(now)
 	}
 	c.activate(now, c.choose(now))
+	c.steerFallback(now)
 	switch {
 	case c.stats.State == Connected && c.active.silent:
 		c.stats.State = Silent

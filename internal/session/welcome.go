@@ -54,7 +54,9 @@ func (p *clientPath) refused(now time.Duration, by netip.AddrPort, err error) {
 func (p *clientPath) welcomed(now time.Duration, a attempt, w welcome, secrets *secure.Secrets) {
 	c := p.client
 	p.roundTrip = now - a.sent
-	onTrial := func(q *clientPath) bool { return q != p && q.probation.key != nil && now < q.probation.until }
+	onTrial := func(q *clientPath) bool {
+		return q != p && q.probation.key != nil && now < q.probation.until && (p != c.fallback || !q.blocked(now))
+	}
 	if w.association != c.association && slices.ContainsFunc(c.present, onTrial) {
 		return // the relay would keep only one of two new associations
 	}
@@ -67,7 +69,7 @@ func (p *clientPath) welcomed(now time.Duration, a attempt, w welcome, secrets *
 	if p.hasKeys() && w.association != c.association && a.to == p.addrs.Remote {
 		p.startProbation(now, w, k)
 	} else {
-		p.establish(now, AddrPair{Remote: a.to}, w, k)
+		p.establish(now, AddrPair{Remote: a.to, Stream: p == c.fallback}, w, k)
 	}
 }
 
@@ -82,7 +84,7 @@ func (p *clientPath) takesOver(now time.Duration, w welcome) bool {
 	p.keys = keyring{}
 	p.heardRelay(now, true)
 	sameConnections := c.association == 0 || w.association == c.association
-	if active.failed && (sameConnections || active.silent || active.silentSince() <= now-otherRelayDelay) {
+	if p == c.fallback && active.blocked(now) || active.failed && (sameConnections || active.silent || active.silentSince() <= now-otherRelayDelay) {
 		return true
 	}
 	if p.outranksActive() && p.trusted(now) {
@@ -102,6 +104,7 @@ func (p *clientPath) takesOver(now time.Duration, w welcome) bool {
 // relay still has its half, and starts afresh if not.
 func (p *clientPath) establish(now time.Duration, addrs AddrPair, w welcome, k *key) {
 	c := p.client
+	stillBlocked := w.association == c.association && p.failed && p.blocked(now)
 	switch {
 	case w.association != c.association:
 		p.addrs = addrs
@@ -128,7 +131,11 @@ func (p *clientPath) establish(now time.Duration, addrs AddrPair, w welcome, k *
 	p.install(now, k)
 	p.client.stats.Refused = nil
 	p.dialer, p.probation, p.reach = dialer{}, probation{}, sameRelay
-	p.heardRelay(now, true)
+	if stillBlocked {
+		p.waitingSince = never
+	} else {
+		p.heardRelay(now, true)
+	}
 	// The relay uses the keys only once it has seen them used.
 	p.pingAt = now
 }

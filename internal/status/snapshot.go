@@ -32,6 +32,7 @@ type Snapshot struct {
 	PublicKey     string   `json:"public_key"`
 	Addresses     []string `json:"addresses"`
 	Listen        string   `json:"listen,omitempty"`
+	ListenTCP     string   `json:"listen_tcp,omitempty"`
 	UptimeSeconds float64  `json:"uptime_seconds"`
 	// DNS is how a client set the host's resolver, or "" if it did not.
 	DNS        string `json:"dns,omitempty"`

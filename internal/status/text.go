@@ -57,6 +57,7 @@ func render(s Snapshot, histories map[string]*history) string {
 	p.row(fmt.Sprintf("%s: %s, up %s", s.Interface, s.Role, age(s.UptimeSeconds)))
 	p.field("addresses", strings.Join(s.Addresses, ", "))
 	p.field("listening", s.Listen)
+	p.field("listening on TCP", s.ListenTCP)
 	p.field("dns", s.DNS)
 	if s.KillSwitch {
 		p.field("kill switch", "on")

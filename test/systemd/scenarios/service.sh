@@ -56,16 +56,10 @@ on laptop rm -r /run/systemd/system/sprouttunnel.service.d
 on laptop systemctl daemon-reload
 works
 
-step "a relay opens a port below 1024 after the edit that init suggests"
+step "a relay opens a port below 1024"
 on relay sed -i 's/^listen_port.*/listen_port = 443/' $file
-fails on relay systemctl restart sprouttunnel
-on relay mkdir /run/systemd/system/sprouttunnel.service.d
-on relay sprouttunnel init --endpoint $relay:443 --config /root/low.toml 2>&1 | tail -n 2 |
-	on relay dd status=none of=/run/systemd/system/sprouttunnel.service.d/port.conf
-on relay systemctl daemon-reload
 on relay systemctl restart sprouttunnel
 says 'listening.*:443' on relay sprouttunnel status
-on relay rm -r /run/systemd/system/sprouttunnel.service.d
 on relay cp /root/good.toml $file
 on relay systemctl daemon-reload
 on relay systemctl restart sprouttunnel

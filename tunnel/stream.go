@@ -1,0 +1,159 @@
+package tunnel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"sprouttunnel/config"
+	"sprouttunnel/internal/session"
+	"sprouttunnel/internal/status"
+	"sprouttunnel/internal/stream"
+	"sprouttunnel/internal/udp"
+)
+
+// streamSlot is where a loop keeps its streamCarrier, at both ends.
+const streamSlot = int(session.StreamPath)
+
+// A streamCarrier passes datagrams between a loop and the goroutines of TCP connections.
+type streamCarrier struct {
+	send    func(datagram []byte, to session.AddrPair) bool
+	refused int
+
+	inbox chan udp.Datagram
+	batch []udp.Datagram
+	// ready is an event descriptor. As a File it is safe to write to after Close.
+	ready     *os.File
+	fd        int
+	signalled atomic.Bool
+}
+
+// addStreamCarrier is for a loop that does not run yet.
+func (l *loop) addStreamCarrier(send func([]byte, session.AddrPair) bool) error {
+	fd, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+	if err != nil {
+		return fmt.Errorf("create a packet loop's descriptors: %w", err)
+	}
+	l.stream = &streamCarrier{send: send, inbox: make(chan udp.Datagram, readQuota), ready: os.NewFile(uintptr(fd), "stream"), fd: fd}
+	l.setCarrier(streamSlot, l.stream)
+	return unix.SetNonblock(fd, true) // only now, so that Go's poller does not watch it too
+}
+
+// receive is a stream.Receiver.
+func (c *streamCarrier) receive(ctx context.Context, datagram []byte, from session.AddrPair) {
+	select {
+	case c.inbox <- udp.Datagram{Data: datagram, From: from.Remote, To: from.Local, Arrived: time.Now().UnixNano()}:
+	case <-ctx.Done():
+	}
+	if !c.signalled.Swap(true) {
+		_, _ = c.ready.Write([]byte{1, 0, 0, 0, 0, 0, 0, 0}) // Any count will do. It fails only once closed.
+	}
+}
+
+func (c *streamCarrier) Fd() int { return c.fd }
+
+func (c *streamCarrier) Read() ([]udp.Datagram, uint32, error) {
+	transferCount(unix.SYS_READ, c.fd)
+	c.signalled.Store(false)
+	c.batch = c.batch[:0]
+	for range len(c.inbox) {
+		c.batch = append(c.batch, <-c.inbox)
+	}
+	return c.batch, 0, nil
+}
+
+func (c *streamCarrier) Write(datagram []byte, to session.AddrPair) {
+	if !c.send(datagram, to) {
+		c.refused++
+	}
+}
+
+func (*streamCarrier) Full() bool { return false }
+
+var errStreamRefused = errors.New("the TCP connection is closed or full")
+
+func (c *streamCarrier) Flush() (refused int, err error) {
+	if refused, c.refused = c.refused, 0; refused > 0 {
+		err = errStreamRefused
+	}
+	return refused, err
+}
+
+func (*streamCarrier) Pin(int) error { return nil }
+
+func (c *streamCarrier) Close() { _ = c.ready.Close() }
+
+// listenOnTCP leaves the relay to serve UDP alone if the port cannot be had.
+func (r *relay) listenOnTCP(c *config.Config) error {
+	server, err := stream.Listen(netip.AddrPortFrom(c.Relay.TCPAddress, c.Relay.TCPPort))
+	switch {
+	case errors.Is(err, unix.EADDRINUSE):
+		err = fmt.Errorf("%w: set another `tcp_port`, and let that port's web server pass /sprouttunnel on to it", err)
+	case errors.Is(err, unix.EACCES):
+		err = fmt.Errorf("%w: grant CAP_NET_BIND_SERVICE, or set a `tcp_port` above 1023", err)
+	}
+	if err != nil {
+		r.runWithout(status.Fault{Step: "TCP port", Error: err.Error()})
+		return nil
+	}
+	r.streams = server
+	for _, l := range r.loops {
+		err = errors.Join(err, l.addStreamCarrier(server.Send))
+	}
+	return err
+}
+
+// serveTCP gives each connection to one loop.
+func (r *relay) serveTCP(ctx context.Context) {
+	if err := r.streams.Serve(ctx, func(ctx context.Context, datagram []byte, from session.AddrPair) {
+		r.loops[int(from.Remote.Port()/2)%len(r.loops)].stream.receive(ctx, datagram, from) // Linux gives clients even ports.
+	}); err != nil {
+		r.runWithout(status.Fault{Step: "TCP port", Error: err.Error()})
+	}
+}
+
+func (cl *client) prepareTCP(c *config.Config) error {
+	l := cl.loops[0]
+	if err := l.addStreamCarrier(func(datagram []byte, _ session.AddrPair) bool { return cl.tcp.Send(datagram) }); err != nil {
+		return err
+	}
+	cl.tcp = stream.NewClient(stream.ClientOptions{
+		Routes: stream.Routes(c, linkOptions(c)), Receive: l.stream.receive,
+		Idle:   max(c.Client.Keepalive, session.DefaultKeepalive) + 10*time.Second,
+		Failed: func(err error) { cl.reportFailure("connect over TCP", err) },
+	})
+	return nil
+}
+
+func (cl *client) isTCP(path session.PathID) bool { return cl.tcp != nil && path == session.StreamPath }
+
+func (cl *client) resetTCP() {
+	if cl.tcp != nil {
+		cl.tcp.Reset()
+	}
+}
+
+// describeTCP puts the connection's address in place of the session's stand-in.
+func (cl *client) describeTCP(relay *status.Peer) {
+	route, err := cl.tcp.Last()
+	resolve := func(endpoint *string) {
+		if *endpoint == session.StreamEndpoint.String() {
+			if *endpoint = ""; route.Address.IsValid() {
+				*endpoint = route.Address.String()
+			}
+		}
+	}
+	resolve(&relay.Endpoint)
+	for i := range relay.Paths {
+		resolve(&relay.Paths[i].Endpoint)
+	}
+	if relay.Reason != "" && err != nil {
+		relay.Reason += "; TCP fails too: " + err.Error()
+	}
+}
