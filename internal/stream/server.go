@@ -99,6 +99,8 @@ func (s *Server) Serve(ctx context.Context, receive Receiver) error {
 			return context.WithValue(ctx, guestKey{}, conn.(*tls.Conn).NetConn())
 		},
 		ErrorLog: log.New(io.Discard, "", 0), // Strangers would fill it.
+		// net/http adds 4 KiB. Parsed, a header can take twenty times its size.
+		MaxHeaderBytes: 1 << 10,
 	}
 	server.SetKeepAlivesEnabled(false)
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
