@@ -48,6 +48,8 @@ func (l *gapList) dropBelow(floor int64) (dropped int64) {
 			gone++
 		}
 	}
-	*l = slices.Delete(*l, 0, gone)
+	if gone > 0 {
+		*l = slices.Delete(*l, 0, gone)
+	}
 	return dropped
 }

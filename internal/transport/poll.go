@@ -23,7 +23,9 @@ func (p *Path) Poll(now time.Duration, buf []byte) int {
 		p.conn.queue.Flush()
 		p.abandonSplit()
 	}
-	p.conn.runRepairTimers(now)
+	if p.conn.kept.end() > 0 {
+		p.conn.runRepairTimers(now)
+	}
 	b := buf[:wire.HeaderBytes]
 	if size := p.in.probed; size != 0 {
 		b, p.in.probed = wire.AppendProbeAck(b, size), 0
@@ -76,11 +78,15 @@ func (p *Path) sendAt(now time.Duration, size int, priority bool) time.Duration 
 }
 
 // next describes what would be sent next.
-func (p *Path) next(now time.Duration) candidate {
-	next := p.choose(now)
+func (p *Path) next(now time.Duration) (next candidate) {
+	if p.aloneAndClean(now) {
+		next.size, next.priority = p.conn.queue.Peek()
+	} else {
+		next = p.choose(now)
+	}
 	if s := &p.out.splitter; s.pending() > 0 {
 		// A priority packet must not be stuck behind the tail of a bulk one.
-		return candidate{size: s.pending() + wire.FragmentOverhead, priority: next.priority || s.priority}
+		next = candidate{size: s.pending() + wire.FragmentOverhead, handling: handling{priority: next.priority || s.priority}}
 	}
 	return next
 }
@@ -165,7 +171,9 @@ func (p *Path) finish(now time.Duration, b []byte, asks, loaded bool) {
 	s.sent += int64(bytes)
 	s.sentRate.add(now, float64(bytes))
 	s.controller.Sent(now, bytes)
-	s.losses.window.sent(now, p.latestRTT(), bytes)
+	if s.losses.window.peak > 0 {
+		s.losses.window.sent(now, p.latestRTT(), bytes)
+	}
 	if asks {
 		if s.asked <= s.settled {
 			s.unansweredFrom = now

@@ -28,12 +28,24 @@ const (
 // A candidate is the packet that a path would send next. Its size is zero if there is none.
 type candidate struct {
 	// size is that of its frame.
-	size     int
-	priority bool
+	size int
 	// from, if set, is the list that starts with its number. Otherwise it is the fair queue's next.
 	from *ring.Queue[int64]
-	// These say what to do with a packet from the fair queue.
+	handling
+}
+
+// A handling is how a packet is sent. It stands apart so that a candidate has
+// few enough fields for the compiler to keep it in registers.
+type handling struct {
+	priority bool
+	// These apply to a packet from the fair queue.
 	numbered, duplicated bool
+}
+
+// aloneAndClean reports whether the path has only to send what the fair queue gives it.
+func (p *Path) aloneAndClean(now time.Duration) bool {
+	c := p.conn
+	return c.inUse == 1 && p.use.carriesAll() && now >= p.out.losses.lossyUntil && c.kept.packets.Len() == 0
 }
 
 // choose returns what the path should send next: copies and repairs go before
@@ -44,11 +56,8 @@ func (p *Path) choose(now time.Duration) candidate {
 		return candidate{}
 	}
 	fresh := p.fresh(now)
-	if c.inUse == 1 && p.use.carriesAll() && c.kept.packets.Len() == 0 {
-		return fresh
-	}
 	if k := p.nextCopy(now); k != nil {
-		return candidate{size: len(k.frame.data), priority: true, from: &p.out.copies}
+		return candidate{size: len(k.frame.data), handling: handling{priority: true}, from: &p.out.copies}
 	}
 	if repair := p.repairFrom(now, &c.kept.lostPriority); repair.size > 0 {
 		return repair
@@ -99,7 +108,7 @@ func (p *Path) repairFrom(now time.Duration, lost *ring.Queue[int64]) candidate 
 	if k == nil || (p.conn.carriers > 1 && p.stalled(now)) {
 		return candidate{}
 	}
-	if repair := (candidate{size: len(k.frame.data), priority: k.priority, from: lost}); p.suits(now, repair) {
+	if repair := (candidate{size: len(k.frame.data), handling: handling{priority: k.priority}, from: lost}); p.suits(now, repair) {
 		return repair
 	}
 	return candidate{}
