@@ -20,10 +20,10 @@ import (
 
 const (
 	private = 0o600
-	// lockPatience is far above the milliseconds that an edit takes, so only a
+	// lockTimeout is far above the milliseconds that an edit takes, so only a
 	// stopped or stuck editor exhausts it.
-	lockPatience = 30 * time.Second
-	lockRetry    = 5 * time.Millisecond
+	lockTimeout = 30 * time.Second
+	lockRetry   = 5 * time.Millisecond
 )
 
 // Create writes a new file with mode 0600, making its directory if need be.
@@ -73,7 +73,7 @@ func Update(path string, edit func(old io.Reader) ([]byte, error)) error {
 // lock opens and locks the file that is now at path. Whoever held the lock has
 // usually replaced the file, so a lock counts only if the path still leads to it.
 func lock(path string) (*os.File, fs.FileInfo, error) {
-	for start := time.Now(); time.Since(start) < lockPatience; time.Sleep(lockRetry) {
+	for start := time.Now(); time.Since(start) < lockTimeout; time.Sleep(lockRetry) {
 		file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0) // a FIFO must not block
 		if err != nil {
 			return nil, nil, err
@@ -87,7 +87,7 @@ func lock(path string) (*os.File, fs.FileInfo, error) {
 			return nil, nil, err
 		}
 	}
-	return nil, nil, fmt.Errorf("another program has been editing %s for %v: end it and try again", path, lockPatience)
+	return nil, nil, fmt.Errorf("another program has been editing %s for %v: end it and try again", path, lockTimeout)
 }
 
 // lockIfCurrent returns neither a result nor an error when the caller should try again.

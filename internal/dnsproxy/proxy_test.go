@@ -14,7 +14,7 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-const patience = 30 * time.Second
+const waitTimeout = 30 * time.Second
 
 // On loopback, 127.0.0.0/30 is the tunnel's subnet and the rest are strangers.
 var (
@@ -46,7 +46,7 @@ func dial(t *testing.T, p *Proxy, network string, from netip.Addr) net.Conn {
 	conn, err := dialer.Dial(network, netip.AddrPortFrom(relay.Addr(), p.Port()).String())
 	must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	must(t, conn.SetDeadline(time.Now().Add(patience)))
+	must(t, conn.SetDeadline(time.Now().Add(waitTimeout)))
 	return conn
 }
 
@@ -60,7 +60,7 @@ func ask(t *testing.T, conn net.Conn, query []byte) dnsmessage.Message {
 // awaitDrop takes a reason spelled out, since status and the metrics publish it.
 func awaitDrop(t *testing.T, p *Proxy, reason string) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); p.Drops()[reason] == 0; time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(waitTimeout); p.Drops()[reason] == 0; time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("no %s among %v", reason, p.Drops())
 		}

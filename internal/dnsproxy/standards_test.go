@@ -30,7 +30,7 @@ func TestAReplyMustRepeatTheQuestion(t *testing.T) {
 	server, err := net.ListenUDP("udp", &net.UDPAddr{IP: relay.Addr().AsSlice()})
 	must(t, err)
 	defer server.Close()
-	must(t, server.SetDeadline(time.Now().Add(patience)))
+	must(t, server.SetDeadline(time.Now().Add(waitTimeout)))
 	conn := dial(t, start(t, netip.MustParseAddrPort(server.LocalAddr().String())), "udp", client)
 	const firstLetter = 13
 	for name, forge := range map[string]func(m []byte){
@@ -103,7 +103,7 @@ func TestPipelinedQueriesAreAnsweredAsTheyFinish(t *testing.T) {
 	server, err := net.ListenTCP("tcp", &net.TCPAddr{IP: relay.Addr().AsSlice()})
 	must(t, err)
 	defer server.Close()
-	must(t, server.SetDeadline(time.Now().Add(patience)))
+	must(t, server.SetDeadline(time.Now().Add(waitTimeout)))
 	conn := dial(t, start(t, netip.MustParseAddrPort(server.Addr().String())), "tcp", client)
 
 	// The server holds every query, and then answers the newest first.

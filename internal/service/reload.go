@@ -14,10 +14,10 @@ import (
 )
 
 const (
-	// reloadPatience is far above the fraction of a second that a reload takes,
+	// reloadTimeout is far above the fraction of a second that a reload takes,
 	// and below the 90 s after which systemd gives up on one.
-	reloadPatience = 30 * time.Second
-	verdictPoll    = 10 * time.Millisecond
+	reloadTimeout = 30 * time.Second
+	verdictPoll   = 10 * time.Millisecond
 )
 
 // verdictPath is where a daemon under systemd leaves the outcome of a reload,
@@ -59,7 +59,7 @@ func awaitVerdict(request func() error) error {
 	if err := request(); err != nil {
 		return fmt.Errorf("signal the daemon: %w", err)
 	}
-	for start := time.Now(); time.Since(start) < reloadPatience; time.Sleep(verdictPoll) {
+	for start := time.Now(); time.Since(start) < reloadTimeout; time.Sleep(verdictPoll) {
 		switch verdict, err := os.ReadFile(path); {
 		case errors.Is(err, fs.ErrNotExist):
 		case len(verdict) > 0:
@@ -68,5 +68,5 @@ func awaitVerdict(request func() error) error {
 			return err
 		}
 	}
-	return fmt.Errorf("the daemon did not answer within %v: see `journalctl -u sprouttunnel`", reloadPatience)
+	return fmt.Errorf("the daemon did not answer within %v: see `journalctl -u sprouttunnel`", reloadTimeout)
 }

@@ -10,10 +10,10 @@ const (
 	// driftDivisor lets the baseline rise by 500 ppm, as far as NTP slews
 	// a clock. Anything faster takes a rebase.
 	driftDivisor = 2000
-	// mostEarly is the largest fall in delay that is taken at face value.
-	mostEarly = 2 * time.Second
-	// mostReordered is how far a datagram may fall behind later ones without casting doubt on a new baseline.
-	mostReordered = 100 * time.Millisecond
+	// maxEarly is the largest fall in delay that is taken at face value.
+	maxEarly = 2 * time.Second
+	// maxReordered is how far a datagram may fall behind later ones without casting doubt on a new baseline.
+	maxReordered = 100 * time.Millisecond
 	// floorSpan is how far back, at least, a rebase looks for the lowest delay.
 	floorSpan = 250 * time.Millisecond
 )
@@ -45,26 +45,26 @@ func (b *baseline) queued(arrived time.Duration, stamp uint32) time.Duration {
 	// Timestamps wrap, and a datagram can be very late but hardly early.
 	const period = wire.StampUnit << wire.StampBits
 	base := b.base + max(arrived-b.baseAt, 0)/driftDivisor
-	delay := arrived - wire.Unstamp(stamp, arrived-base-period/2+mostEarly)
-	if delay-base < period/2 || arrived-b.lastArrival > mostEarly {
+	delay := arrived - wire.Unstamp(stamp, arrived-base-period/2+maxEarly)
+	if delay-base < period/2 || arrived-b.lastArrival > maxEarly {
 		b.plausibleAt = arrived
 	}
 	// The first datagrams on a path may have been held up for most of a period,
 	// which makes prompt ones seem late. No queue grows faster than time passes.
-	refuted := b.lastArrival-b.startedAt < mostEarly && delay-base > min(arrived-b.startedAt+mostReordered, mostEarly)
-	if arrived-b.lastArrival > period-2*mostEarly {
+	refuted := b.lastArrival-b.startedAt < maxEarly && delay-base > min(arrived-b.startedAt+maxReordered, maxEarly)
+	if arrived-b.lastArrival > period-2*maxEarly {
 		b.resumedAt = arrived
 	}
 	b.lastArrival = arrived
-	if !b.known || refuted || arrived-b.plausibleAt > mostEarly {
+	if !b.known || refuted || arrived-b.plausibleAt > maxEarly {
 		*b = baseline{
 			known: true, floors: [2]time.Duration{delay, delay},
 			floorAt: arrived, lastArrival: arrived, plausibleAt: arrived, startedAt: arrived,
-			resumedAt: arrived - mostEarly,
+			resumedAt: arrived - maxEarly,
 		}
 		base = delay
 	}
-	if arrived-b.resumedAt < mostEarly {
+	if arrived-b.resumedAt < maxEarly {
 		delay = max(delay, b.base)
 	}
 	if arrived-b.floorAt >= floorSpan {

@@ -23,9 +23,9 @@ func TestOneVeryLateDatagramDoesNotMoveTheBaseline(t *testing.T) {
 				now += step
 				queued = b.queued(now, wire.Stamp(now+offset))
 			}
-			// As a path's first, one that seems under mostReordered early passes for reordering.
+			// As a path's first, one that seems under maxReordered early passes for reordering.
 			const wrap = wire.StampUnit << wire.StampBits
-			if ambiguous := first && late%wrap > wrap-mostReordered-step; queued > time.Millisecond && !ambiguous {
+			if ambiguous := first && late%wrap > wrap-maxReordered-step; queued > time.Millisecond && !ambiguous {
 				t.Errorf("after a datagram %v late (first: %v), a prompt one waited %v", late, first, queued)
 			}
 		}

@@ -11,7 +11,7 @@ const (
 	baseMTU = 1280
 	// lastResortMTU is the size that every IPv4 host must accept.
 	lastResortMTU = 576
-	// maxProbes is the losses in a row that condemn a size (RFC 8899, MAX_PROBES).
+	// maxProbes is the losses in a row after which a size counts as too large (RFC 8899, MAX_PROBES).
 	maxProbes = 3
 	// searchPrecision ends the search when less than this could be gained.
 	searchPrecision = 8
@@ -123,7 +123,7 @@ func (p *prober) onReport(now time.Duration, settled, received, lost int64) (too
 		}
 		p.probeEnd = 0
 		if p.failures++; p.failures == maxProbes {
-			p.condemn(now)
+			p.rejectSize(now)
 		}
 		return tooLarge
 	}
@@ -140,7 +140,7 @@ func (p *prober) onReport(now time.Duration, settled, received, lost int64) (too
 	return 0
 }
 
-func (p *prober) condemn(now time.Duration) {
+func (p *prober) rejectSize(now time.Duration) {
 	if p.trying == p.size {
 		// Loss can mimic a black hole, so the old size is tried once more.
 		p.ceiling = p.size

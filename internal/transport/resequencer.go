@@ -30,7 +30,7 @@ type resequencer struct {
 	// the number that each waits for.
 	held      map[int64]*buffer
 	followers map[int64]int64
-	mostHeld  int
+	peakHeld  int
 	memory    memory.Account
 
 	// mark is what end was at markAt.
@@ -87,7 +87,7 @@ func (r *resequencer) hold(number, leader int64, packet []byte) {
 	b := newBuffer(&r.memory, len(packet))
 	b.data = append(b.data, packet...)
 	r.held[number], r.followers[leader] = b, number
-	r.mostHeld = max(r.mostHeld, len(r.held))
+	r.peakHeld = max(r.peakHeld, len(r.held))
 }
 
 // release delivers the chain of packets that waits for leader.
@@ -100,8 +100,8 @@ func (r *resequencer) release(leader int64, deliver func([]byte)) {
 		b.free(&r.memory)
 		leader = number
 	}
-	if r.mostHeld > maxIdleHeld && len(r.held) < r.mostHeld/8 {
-		r.held, r.followers, r.mostHeld = maps.Collect(maps.All(r.held)), maps.Collect(maps.All(r.followers)), len(r.held)
+	if r.peakHeld > maxIdleHeld && len(r.held) < r.peakHeld/8 {
+		r.held, r.followers, r.peakHeld = maps.Collect(maps.All(r.held)), maps.Collect(maps.All(r.followers)), len(r.held)
 	}
 }
 

@@ -39,8 +39,8 @@ func TestConfirmedPacketsBehindAKeptOneAreCharged(t *testing.T) {
 
 func TestOneHeldPacketKeepsNoRoomForMany(t *testing.T) {
 	r := newResequencer()
-	if releaseAllButOne(r); len(r.held) != 1 || len(r.followers) != 1 || r.mostHeld > maxIdleHeld {
-		t.Errorf("%d are held, with room for %d", len(r.held), r.mostHeld)
+	if releaseAllButOne(r); len(r.held) != 1 || len(r.followers) != 1 || r.peakHeld > maxIdleHeld {
+		t.Errorf("%d are held, with room for %d", len(r.held), r.peakHeld)
 	}
 }
 

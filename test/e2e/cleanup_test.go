@@ -40,7 +40,7 @@ func TestBadFileChangesNothing(t *testing.T) {
 	found := w.laptop.state()
 	w.laptop.launch()
 	w.laptop.logs("routes")
-	if w.laptop.daemon.Wait(within(t, patience)) == nil {
+	if w.laptop.daemon.Wait(within(t, waitTimeout)) == nil {
 		t.Error("the daemon reported success")
 	}
 	w.laptop.isAsFound(found)
@@ -50,7 +50,7 @@ func TestSecondDaemonLeavesTheFirstAlone(t *testing.T) {
 	w := connectedWorld(t)
 	for _, m := range []*machine{w.laptop, w.relay} {
 		running := m.state()
-		ctx := within(t, patience)
+		ctx := within(t, waitTimeout)
 		if _, err := m.Run(ctx, binary, "run"); err == nil || ctx.Err() != nil {
 			t.Errorf("a second daemon on %s was not refused: %v", m.Name, err)
 		}

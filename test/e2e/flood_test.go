@@ -129,20 +129,20 @@ func TestFloodFromStrangers(t *testing.T) {
 	}
 
 	// The first wave touches every buffer, so that later growth is a leak.
-	const wave, fewestWaves, mostWaves = 10_000, 4, 20
+	const wave, minWaves, maxWaves = 10_000, 4, 20
 	lines := strings.Count(w.relay.daemon.Log(), "\n")
 	stranger.flood(wave, junk)
 	memory := w.relay.resident()
 	late.launch()
 	waves := 1
-	for ; waves < fewestWaves || !strings.Contains(late.daemon.Log(), "connected"); waves++ {
-		if waves == mostWaves {
+	for ; waves < minWaves || !strings.Contains(late.daemon.Log(), "connected"); waves++ {
+		if waves == maxWaves {
 			t.Fatal("a real client could not connect during the flood")
 		}
 		stranger.flood(wave, junk)
 	}
 	// Keeping 100 bytes of each datagram would exceed this limit.
-	if grown := w.relay.resident() - memory; grown > 100*wave*(fewestWaves-1) {
+	if grown := w.relay.resident() - memory; grown > 100*wave*(minWaves-1) {
 		t.Errorf("the relay's memory grew by %d bytes", grown)
 	}
 	if n := strings.Count(w.relay.daemon.Log(), "\n") - lines; n > 3 {
@@ -164,7 +164,7 @@ func TestUnprovenAddressGetsAtMostThreeTimesWhatItSent(t *testing.T) {
 		// The relay sees the client roam, and has a stream to send it.
 		"roaming": func(w *world) {
 			w.connect()
-			stream, err := testbed.StartStream(within(w.t, patience), w.route(server4), testbed.Down, testbed.FloodOf(1))
+			stream, err := testbed.StartStream(within(w.t, waitTimeout), w.route(server4), testbed.Down, testbed.FloodOf(1))
 			must(w.t, err)
 			w.t.Cleanup(stream.Stop)
 			eventually(w.t, "the stream flows", func() bool { return stream.Received() > 20 })

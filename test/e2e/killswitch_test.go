@@ -110,7 +110,7 @@ func TestKillSwitchPassesDHCPAndFollowsTheLAN(t *testing.T) {
 		defer client.Close()
 		_, err = client.WriteToUDPAddrPort([]byte{1}, to)
 		must(t, err)
-		must(t, server.SetDeadline(time.Now().Add(patience)))
+		must(t, server.SetDeadline(time.Now().Add(waitTimeout)))
 		_, seen, err := server.ReadFromUDPAddrPort(make([]byte, 1))
 		if err != nil || seen != from {
 			t.Fatalf("DHCP from %s arrived from %s: %v", from, seen, err)

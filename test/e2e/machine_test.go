@@ -113,7 +113,7 @@ func (m *machine) logs(text string) {
 // sprouttunnel runs a command that must succeed, and returns its standard output.
 func (m *machine) sprouttunnel(args ...string) string {
 	m.t.Helper()
-	out, err := m.Run(within(m.t, patience), binary, args...)
+	out, err := m.Run(within(m.t, waitTimeout), binary, args...)
 	must(m.t, err)
 	return out
 }
@@ -123,7 +123,7 @@ func (m *machine) attempt(args ...string) (output string, succeeded bool) {
 	m.t.Helper()
 	p, err := m.StartWithEnv(m.env, binary, args...)
 	must(m.t, err)
-	err = p.Wait(within(m.t, patience))
+	err = p.Wait(within(m.t, waitTimeout))
 	return p.Output() + p.Log(), err == nil
 }
 
@@ -142,7 +142,7 @@ func (m *machine) status() status.Snapshot {
 // fetchStatus asks the daemon directly. Tests poll it, and a process for each
 // poll would take most of their processor time.
 func (m *machine) fetchStatus() (snapshot status.Snapshot, err error) {
-	ctx := within(m.t, patience)
+	ctx := within(m.t, waitTimeout)
 	err = m.Do(func() error {
 		path, err := status.FindSocket(ctx)
 		if err == nil {
@@ -235,7 +235,7 @@ func (m *machine) inner() (v4, v6 netip.Addr) {
 func (m *machine) reaches(addresses ...netip.Addr) {
 	m.t.Helper()
 	for _, address := range addresses {
-		must(m.t, m.Ping(within(m.t, patience), address, 56))
+		must(m.t, m.Ping(within(m.t, waitTimeout), address, 56))
 	}
 }
 

@@ -20,8 +20,8 @@ import (
 )
 
 const (
-	// patience bounds every wait. Only a failing test spends it.
-	patience = time.Minute
+	// waitTimeout bounds every wait. Only a failing test spends it.
+	waitTimeout = time.Minute
 	// parallelism is above the number of cores because the tests mostly wait.
 	parallelism = "12"
 	// repository is the way from here to the root of the source.
@@ -78,7 +78,7 @@ var dependOnSource = sync.OnceValue(func() error {
 func labCommand(t *testing.T, args ...string) *exec.Cmd {
 	t.Helper()
 	must(t, dependOnSource())
-	return exec.CommandContext(within(t, 2*patience), binary, args...)
+	return exec.CommandContext(within(t, 2*waitTimeout), binary, args...)
 }
 
 func must(t *testing.T, err error) {
@@ -98,9 +98,9 @@ func within(t *testing.T, limit time.Duration) context.Context {
 // eventually waits for a condition, which what describes.
 func eventually(t *testing.T, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(waitTimeout); !holds(); time.Sleep(20 * time.Millisecond) {
 		if time.Now().After(deadline) {
-			t.Fatalf("waited %v in vain: %s", patience, what)
+			t.Fatalf("waited %v in vain: %s", waitTimeout, what)
 		}
 	}
 }

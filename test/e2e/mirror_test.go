@@ -49,12 +49,12 @@ func (w *world) addWitness() {
 
 // callMirror connects to a mirror and returns the address that it saw.
 func (m *machine) callMirror(addr netip.Addr, port uint16) (net.Conn, netip.Addr, error) {
-	conn, err := m.Dial(within(m.t, patience), "tcp", netip.AddrPortFrom(addr, port).String())
+	conn, err := m.Dial(within(m.t, waitTimeout), "tcp", netip.AddrPortFrom(addr, port).String())
 	if err != nil {
 		return nil, netip.Addr{}, err
 	}
 	m.t.Cleanup(func() { _ = conn.Close() })
-	_ = conn.SetDeadline(time.Now().Add(patience))
+	_ = conn.SetDeadline(time.Now().Add(waitTimeout))
 	line, err := bufio.NewReader(conn).ReadString('\n')
 	seen, _ := netip.ParseAddr(strings.TrimSpace(line))
 	return conn, seen, err
@@ -84,7 +84,7 @@ func (m *machine) isRefusedBy(mirrors ...netip.Addr) {
 
 // passesByte sends a byte into one connection and reads it from another, or the same.
 func passesByte(from, to net.Conn) error {
-	_ = to.SetDeadline(time.Now().Add(patience))
+	_ = to.SetDeadline(time.Now().Add(waitTimeout))
 	if _, err := from.Write([]byte{1}); err != nil {
 		return err
 	}

@@ -76,11 +76,11 @@ func TestPathShrinksUnderATransfer(t *testing.T) {
 func TestPathShrinksUnderLightTraffic(t *testing.T) {
 	w := connectedWorld(t)
 	const payload = transport.MTU - 28
-	must(t, w.laptop.Ping(within(t, patience), server4, payload))
+	must(t, w.laptop.Ping(within(t, waitTimeout), server4, payload))
 	w.carriesTCP(w.route(server4))
 	w.blackHole(testbed.Down, 1300)
 	w.blackHole(testbed.Up, 1300)
-	must(t, w.laptop.Ping(within(t, patience), server4, payload))
+	must(t, w.laptop.Ping(within(t, waitTimeout), server4, payload))
 }
 
 func TestInnerIPv6CrossesTheSmallestPath(t *testing.T) {
@@ -94,7 +94,7 @@ func TestInnerIPv6CrossesTheSmallestPath(t *testing.T) {
 			w.configureAt(endpoint(outer))
 			w.connect()
 			for _, size := range []int{least, transport.MTU} {
-				must(t, w.laptop.Ping(within(t, patience), server6, size-headers))
+				must(t, w.laptop.Ping(within(t, waitTimeout), server6, size-headers))
 			}
 			w.carriesTCP(w.route(server6))
 		})

@@ -82,7 +82,7 @@ func TestASocketBoundToADeviceBypassesOnlyWithoutTheKillSwitch(t *testing.T) {
 		w.connect()
 		dialer := net.Dialer{Control: socketOption(func(fd int) error { return unix.BindToDevice(fd, "eth0") })}
 		err := w.laptop.Do(func() error {
-			conn, err := dialer.DialContext(within(t, patience), "tcp", netip.AddrPortFrom(witness4, mirrorPort).String())
+			conn, err := dialer.DialContext(within(t, waitTimeout), "tcp", netip.AddrPortFrom(witness4, mirrorPort).String())
 			if err != nil {
 				return err
 			}

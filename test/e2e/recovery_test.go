@@ -42,7 +42,7 @@ func TestTCPSurvives(t *testing.T) {
 		},
 		"a restart of the relay, as the unit does it": func(w *world) {
 			must(w.t, w.relay.daemon.Signal(syscall.SIGQUIT))
-			must(w.t, w.relay.daemon.Wait(within(w.t, patience)))
+			must(w.t, w.relay.daemon.Wait(within(w.t, waitTimeout)))
 			w.relay.sprouttunnel("unblock", "--keep-kill-switch")
 			w.laptop.cannotReach(server4) // The server sends again in this time.
 			w.relay.start()
@@ -204,7 +204,7 @@ func TestHandshakeFromAnEarlierTimeIsAnswered(t *testing.T) {
 	defer conn.Close()
 	_, err = conn.Write(early.all()[0])
 	must(t, err)
-	must(t, conn.SetReadDeadline(time.Now().Add(patience)))
+	must(t, conn.SetReadDeadline(time.Now().Add(waitTimeout)))
 	reply := make([]byte, secure.MaxHandshake)
 	n, err := conn.Read(reply)
 	must(t, err)

@@ -26,7 +26,7 @@ func (m *machine) administer(program string, args ...string) string {
 		m.t.Skip(err)
 	}
 	must(m.t, err)
-	out, err := m.Run(within(m.t, patience), path, args...)
+	out, err := m.Run(within(m.t, waitTimeout), path, args...)
 	must(m.t, err)
 	return out
 }
@@ -200,7 +200,7 @@ func TestInitOpensTheFirewallForTheTunnelAlone(t *testing.T) {
 	saysAll(t, w.relay.doctorFinds(false), "rules pass the tunnel")
 	saysAll(t, w.laptop.doctorFinds(false), "through the tunnel")
 	own, _ := w.relay.inner()
-	if _, err := w.laptop.Dial(within(t, patience/120), "tcp", netip.AddrPortFrom(own, mirrorPort).String()); err == nil {
+	if _, err := w.laptop.Dial(within(t, waitTimeout/120), "tcp", netip.AddrPortFrom(own, mirrorPort).String()); err == nil {
 		t.Error("the commands opened another port to the clients")
 	}
 }

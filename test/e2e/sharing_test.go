@@ -96,7 +96,7 @@ func TestDevicesShareTheTunnel(t *testing.T) {
 				if size := segmentSize(t, conn); size > 1380 {
 					t.Errorf("the device sends segments of %d bytes, which do not fit the tunnel", size)
 				}
-				must(t, device.Ping(within(t, patience), server4, 4000))
+				must(t, device.Ping(within(t, waitTimeout), server4, 4000))
 				device.resolves("example.test")
 				if name == "bridged to the phone" {
 					device.isSeenAs(hotspot4, netip.MustParseAddr("192.168.43.3"))
@@ -160,10 +160,10 @@ func TestOneDevicesCallStaysPromptBesideAnothersDownload(t *testing.T) {
 		route := func(m *machine) testbed.Route {
 			return testbed.Route{Client: m.Host, Server: w.server.Host, Address: server4}
 		}
-		call, err := testbed.StartStream(within(t, patience), route(caller), testbed.Down, testbed.Voice)
+		call, err := testbed.StartStream(within(t, waitTimeout), route(caller), testbed.Down, testbed.Voice)
 		must(t, err)
 		defer call.Stop()
-		download, err := testbed.StartTransfer(within(t, patience), route(downloader), testbed.Down, "reno") // It fills a queue at once.
+		download, err := testbed.StartTransfer(within(t, waitTimeout), route(downloader), testbed.Down, "reno") // It fills a queue at once.
 		must(t, err)
 		defer download.Stop()
 		var samples []int64

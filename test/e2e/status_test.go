@@ -56,7 +56,7 @@ func TestMetricsAreServedOnlyWhenAskedFor(t *testing.T) {
 	w.configure()
 	w.relay.set("metrics", `"`+address+`"`)
 	w.connect()
-	conn, err := w.relay.Dial(within(t, patience), "tcp", address)
+	conn, err := w.relay.Dial(within(t, waitTimeout), "tcp", address)
 	must(t, err)
 	defer conn.Close()
 	fmt.Fprint(conn, "GET /metrics HTTP/1.0\r\n\r\n")
@@ -65,7 +65,7 @@ func TestMetricsAreServedOnlyWhenAskedFor(t *testing.T) {
 	saysAll(t, string(page), `sprouttunnel_peer_connected{peer="laptop"} 1`, `sprouttunnel_peer_bytes_total{direction="send",peer="laptop"}`)
 
 	for m, address := range map[*machine]string{w.laptop: address, w.server: "198.51.100.1:9519"} {
-		if conn, err := m.Dial(within(t, patience), "tcp", address); err == nil {
+		if conn, err := m.Dial(within(t, waitTimeout), "tcp", address); err == nil {
 			_ = conn.Close()
 			t.Errorf("%s can connect to %s", m.Name, address)
 		}

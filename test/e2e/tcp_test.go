@@ -30,7 +30,7 @@ func (m *machine) serve(at netip.AddrPort, program string, args ...string) {
 		}
 	})
 	eventually(m.t, program+" listens", func() bool {
-		conn, err := m.Dial(within(m.t, patience), "tcp", at.String())
+		conn, err := m.Dial(within(m.t, waitTimeout), "tcp", at.String())
 		return err == nil && conn.Close() == nil
 	})
 }
@@ -99,7 +99,7 @@ func TestUDPThatPassesOnlyHandshakesCountsAsBlocked(t *testing.T) {
 func TestInitOpensTheTCPPort(t *testing.T) {
 	nft := installed(t, "nft")
 	w := newWorld(t)
-	_, err := w.relay.Run(within(t, patience), nft, "add table inet own { chain input { type filter hook input priority 0; policy drop; }; }")
+	_, err := w.relay.Run(within(t, waitTimeout), nft, "add table inet own { chain input { type filter hook input priority 0; policy drop; }; }")
 	must(t, err)
 	output, _ := w.relay.attempt("init", "--endpoint", endpoint(relay4), "--tcp-port", "443", "--open-firewall")
 	saysAll(t, output, "tcp dport 443 accept", "UDP port 51900 and TCP port 443")
@@ -133,7 +133,7 @@ func TestTCPBehindNginx(t *testing.T) {
 	w.relay.sprouttunnel("init", "--endpoint", endpoint(relay4))
 	w.relay.set("tcp_port", fmt.Sprintf("8443\ntcp_address = %q\ntcp_endpoints = [%q]", "127.0.0.1", relay4))
 	w.addPeer(w.laptop)
-	_, err := w.relay.Run(within(t, patience), openssl, strings.Fields(
+	_, err := w.relay.Run(within(t, waitTimeout), openssl, strings.Fields(
 		"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=web -keyout /run/web.key -out /run/web.pem")...)
 	must(t, err)
 	w.relay.write("/run/nginx.conf", nginxConf)

@@ -24,7 +24,7 @@ func TestBothFamiliesInsideAndOutside(t *testing.T) {
 			w.laptop.reaches(w.relay.inner())
 			w.relay.reaches(w.laptop.inner())
 			for _, server := range []netip.Addr{server4, server6} {
-				must(t, w.laptop.Ping(within(t, patience), server, 4000)) // in fragments
+				must(t, w.laptop.Ping(within(t, waitTimeout), server, 4000)) // in fragments
 				w.carriesTCP(w.route(server))
 			}
 			if n := strays.Load(); n > 0 {

@@ -113,13 +113,13 @@ func (w *world) configure() {
 
 func (w *world) configureAt(endpoint string) {
 	w.t.Helper()
-	must(w.t, testbed.InitRelay(within(w.t, patience), binary, w.relay.Host, endpoint))
+	must(w.t, testbed.InitRelay(within(w.t, waitTimeout), binary, w.relay.Host, endpoint))
 	w.addPeer(w.laptop)
 }
 
 func (w *world) addPeer(client *machine) {
 	w.t.Helper()
-	must(w.t, testbed.AddPeer(within(w.t, patience), binary, w.relay.Host, client.Host))
+	must(w.t, testbed.AddPeer(within(w.t, waitTimeout), binary, w.relay.Host, client.Host))
 }
 
 // connect starts both daemons and waits until the laptop reaches the server.
@@ -138,7 +138,7 @@ func (w *world) route(to netip.Addr) testbed.Route {
 // transfer starts a Cubic transfer that lasts until the test ends.
 func (w *world) transfer(r testbed.Route, d testbed.Direction) *testbed.Transfer {
 	w.t.Helper()
-	transfer, err := testbed.StartTransfer(within(w.t, patience), r, d, "cubic")
+	transfer, err := testbed.StartTransfer(within(w.t, waitTimeout), r, d, "cubic")
 	must(w.t, err)
 	w.t.Cleanup(transfer.Stop)
 	return transfer
@@ -154,7 +154,7 @@ func (w *world) advances(transfers ...*testbed.Transfer) {
 		goals[i] = transfer.Bytes() + enough
 	}
 	for i, transfer := range transfers {
-		for deadline := time.Now().Add(patience); transfer.Bytes() < goals[i]; time.Sleep(20 * time.Millisecond) {
+		for deadline := time.Now().Add(waitTimeout); transfer.Bytes() < goals[i]; time.Sleep(20 * time.Millisecond) {
 			must(w.t, transfer.Err())
 			if time.Now().After(deadline) {
 				info, err := transfer.SenderInfo()
@@ -176,7 +176,7 @@ func (w *world) carriesTCP(r testbed.Route) {
 // call starts one direction of a call that lasts until the test ends.
 func (w *world) call(d testbed.Direction) *testbed.Stream {
 	w.t.Helper()
-	stream, err := testbed.StartStream(within(w.t, patience), w.route(server4), d, testbed.Voice)
+	stream, err := testbed.StartStream(within(w.t, waitTimeout), w.route(server4), d, testbed.Voice)
 	must(w.t, err)
 	w.t.Cleanup(stream.Stop)
 	return stream
@@ -189,7 +189,7 @@ func (w *world) lostNothing(streams ...*testbed.Stream) {
 		s.StopSending()
 	}
 	for _, s := range streams {
-		for deadline := time.Now().Add(patience); s.Received() != s.Sent(); time.Sleep(20 * time.Millisecond) {
+		for deadline := time.Now().Add(waitTimeout); s.Received() != s.Sent(); time.Sleep(20 * time.Millisecond) {
 			if time.Now().After(deadline) {
 				w.t.Fatalf("the call sent %d packets and %d arrived", s.Sent(), s.Received())
 			}

@@ -58,12 +58,12 @@ type axis struct {
 
 // linearAxis runs from 0 to a round number that is at least most.
 func linearAxis(title string, most float64) axis {
-	const mostTicks = 6
+	const maxTicks = 6
 	most = max(most, 0.001)
-	power := math.Pow(10, math.Floor(math.Log10(most/mostTicks)))
+	power := math.Pow(10, math.Floor(math.Log10(most/maxTicks)))
 	step := power
 	for _, multiple := range []float64{1, 2, 5, 10} {
-		if step = multiple * power; most/step <= mostTicks {
+		if step = multiple * power; most/step <= maxTicks {
 			break
 		}
 	}

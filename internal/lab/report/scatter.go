@@ -77,14 +77,14 @@ func (b box) overlap(o box) float64 {
 
 // name writes a dot's name in the nearest place that is free, with a line to it if that is far.
 func (c *chart) name(d dot, text string, taken []box) box {
-	const mostRows = 8
+	const maxRows = 8
 	width := textWidth(text)
 	area := box{c.x.from, c.y.to, c.x.to - c.x.from, c.y.from - c.y.to}
 	var best box
 	var bestRow int
 	var bestOnRight bool
 	bestCost := math.Inf(1)
-	for row := -mostRows; row <= mostRows; row++ {
+	for row := -maxRows; row <= maxRows; row++ {
 		for _, onRight := range []bool{true, false} {
 			b := box{d.X + dotRadius + 3, d.Y + (float64(row)-0.5)*lineHeight, width, lineHeight}
 			if !onRight {

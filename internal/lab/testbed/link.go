@@ -31,10 +31,10 @@ type Interceptor func(packet []byte) (pass bool)
 // A way is one direction of a Link.
 type way struct {
 	from, to *os.File
-	// alarm is a timerfd: an idle Go runtime sleeps in whole milliseconds, which
+	// timer is a timerfd: an idle Go runtime sleeps in whole milliseconds, which
 	// is as coarse as the traces themselves.
-	alarm   *os.File
-	alarmFD int
+	timer   *os.File
+	timerFD int
 
 	mu        sync.Mutex
 	model     *link.Link
@@ -61,11 +61,11 @@ func Emulate(client, network Port, down, up link.Config) (*Link, error) {
 	}
 	ways := [2]*way{Down: {from: networkTUN, to: clientTUN}, Up: {from: clientTUN, to: networkTUN}}
 	for _, w := range ways {
-		if w.alarmFD, err = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_NONBLOCK|unix.TFD_CLOEXEC); err != nil {
+		if w.timerFD, err = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_NONBLOCK|unix.TFD_CLOEXEC); err != nil {
 			return nil, fmt.Errorf("creating a timer: %w", err)
 		}
-		w.alarm = os.NewFile(uintptr(w.alarmFD), "alarm")
-		l.files = append(l.files, w.alarm)
+		w.timer = os.NewFile(uintptr(w.timerFD), "timer")
+		l.files = append(l.files, w.timer)
 	}
 	l.ways = ways
 	if err := l.Reset(down, up); err != nil {
@@ -168,7 +168,7 @@ func (w *way) deliver() {
 	}
 	var expirations [8]byte
 	for {
-		if _, err := w.alarm.Read(expirations[:]); err != nil {
+		if _, err := w.timer.Read(expirations[:]); err != nil {
 			return
 		}
 		w.mu.Lock()
@@ -179,7 +179,7 @@ func (w *way) deliver() {
 	}
 }
 
-// arm brings the alarm forward to the model's next deadline.
+// arm brings the timer forward to the model's next deadline.
 func (w *way) arm(now time.Duration) {
 	deadline := w.model.Deadline()
 	if deadline >= w.armedFor || w.closed {
@@ -188,5 +188,5 @@ func (w *way) arm(now time.Duration) {
 	w.armedFor = deadline
 	wait := max(deadline-now, 1) // Zero would disarm it.
 	// This fails only for a bad descriptor or value.
-	_ = unix.TimerfdSettime(w.alarmFD, 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(wait))}, nil)
+	_ = unix.TimerfdSettime(w.timerFD, 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(wait))}, nil)
 }

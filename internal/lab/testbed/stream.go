@@ -49,7 +49,7 @@ type Stream struct {
 	stopping         sync.Once
 	running          sync.WaitGroup
 
-	sent, received, lastArrival, longestGap atomic.Int64
+	sent, received atomic.Int64
 }
 
 // StartStream sends until Stop. The context bounds only the connecting.
@@ -76,7 +76,6 @@ func startStream(ctx context.Context, r Route, d Direction, shape Shape, gauge *
 		}
 	}
 	enlargeReceiveBuffer(s.receiver)
-	s.lastArrival.Store(int64(time.Since(s.start)))
 	s.running.Go(func() { s.send(destination, shape) })
 	s.running.Go(s.receive)
 	return s, nil
@@ -138,8 +137,6 @@ func (s *Stream) receive() {
 		}
 		now := time.Now()
 		s.gauge.Arrived(s.start.Add(time.Duration(binary.BigEndian.Uint64(buf))), now, n)
-		at := int64(now.Sub(s.start))
-		s.longestGap.Store(max(s.longestGap.Load(), at-s.lastArrival.Swap(at)))
 		s.received.Add(1)
 	}
 }
@@ -149,9 +146,6 @@ func (s *Stream) Sent() int64 { return s.sent.Load() }
 
 // Received is how many datagrams have arrived.
 func (s *Stream) Received() int64 { return s.received.Load() }
-
-// LongestGap is the longest silence that an arrival has ended.
-func (s *Stream) LongestGap() time.Duration { return time.Duration(s.longestGap.Load()) }
 
 // StopSending lets the datagrams in flight arrive and sends no more.
 func (s *Stream) StopSending() { s.stopping.Do(func() { close(s.stop) }) }

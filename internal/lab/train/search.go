@@ -17,9 +17,9 @@ import (
 const (
 	// epochsPerSplit is the paper's K.
 	epochsPerSplit = 4
-	// leastGain is the improvement, a thousandth of throughput, below which a
+	// minGain is the improvement, a thousandth of throughput, below which a
 	// candidate only fits the noise of the specimens.
-	leastGain = 1e-3
+	minGain = 1e-3
 	// medianSamples bounds the memories kept to find a median.
 	medianSamples = 1 << 16
 )
@@ -92,10 +92,10 @@ func (s *search) measureUse(ctx context.Context, networks []*network) (*usage, e
 
 // mostUsed returns -1 if no rule but those excepted was used.
 func (u *usage) mostUsed(except []int) int {
-	most, mostUses := -1, 0
+	most, maxUses := -1, 0
 	for rule, uses := range u.totals {
-		if uses > mostUses && !slices.Contains(except, rule) {
-			most, mostUses = rule, uses
+		if uses > maxUses && !slices.Contains(except, rule) {
+			most, maxUses = rule, uses
 		}
 	}
 	return most
@@ -111,7 +111,7 @@ func (s *search) improve(ctx context.Context, rule int, networks []*network, use
 		}
 		previous := best
 		for _, t := range trials {
-			if t.Objective > max(best.Objective, previous.Objective+leastGain) {
+			if t.Objective > max(best.Objective, previous.Objective+minGain) {
 				best = t
 			}
 		}

@@ -117,14 +117,14 @@ func TestTrainingOnATraceImprovesAndSplits(t *testing.T) {
 	}
 }
 
-// patience is a context that ends once it has been consulted so many times.
-type patience struct {
+// countdown is a context that ends once it has been consulted so many times.
+type countdown struct {
 	context.Context
 	left atomic.Int64
 }
 
-func (p *patience) Err() error {
-	if p.left.Add(-1) < 0 {
+func (c *countdown) Err() error {
+	if c.left.Add(-1) < 0 {
 		return context.Canceled
 	}
 	return nil
@@ -139,7 +139,7 @@ func TestInterruptionsAndCoresDoNotChangeTheTable(t *testing.T) {
 	defer runtime.GOMAXPROCS(cores)
 
 	for stops := 0; stops < 200; stops++ {
-		ctx := &patience{Context: t.Context()}
+		ctx := &countdown{Context: t.Context()}
 		ctx.left.Store(1500)
 		table, err := Train(ctx, smallProblem(), steps, filepath.Join(dir, "pieces.toml"), io.Discard)
 		if errors.Is(err, ErrStopped) {

@@ -40,7 +40,7 @@ func loss(shortfalls []float64) (sum float64) {
 func Search(suite Suite, start sprout.Params, rounds int, seed uint64, log io.Writer) (sprout.Params, error) {
 	rng := rand.New(rand.NewPCG(seed, 0))
 	centre := make([]float64, len(knobs))
-	best, leastLoss := start, math.Inf(1)
+	best, minLoss := start, math.Inf(1)
 	var trials []trial
 	play := func(steps []float64) error {
 		params := scaled(start, steps)
@@ -53,8 +53,8 @@ func Search(suite Suite, start sprout.Params, rounds int, seed uint64, log io.Wr
 			t.shortfalls = append(t.shortfalls, s.Shortfall())
 		}
 		trials = append(trials, t)
-		if l := loss(t.shortfalls); l < leastLoss {
-			best, leastLoss = params, l
+		if l := loss(t.shortfalls); l < minLoss {
+			best, minLoss = params, l
 			fmt.Fprintf(log, "trial %d: loss %.2f with %s\n", len(trials), l, Format(params))
 		}
 		return nil
