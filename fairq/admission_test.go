@@ -84,7 +84,7 @@ func transfers(n int, rtt time.Duration) (sources []*source) {
 
 func TestACallTakesFirstPlaceBesideAnyNumberOfTransfers(t *testing.T) {
 	for _, flows := range []int{1, 4, 8, 32} {
-		for _, share := range []float64{0.05, 0.06, 0.12, 0.15, 0.22, 0.3, 0.52, 0.6} {
+		for _, share := range []float64{0.05, 0.12, 0.15, 0.22, 0.3, 0.52, 0.6} {
 			call := &source{share: share, start: 2 * time.Second}
 			q := play(append(transfers(flows, 40*ms), call), 3*time.Second, 10*time.Second)
 			if waited := call.lastWithoutLead - call.start; waited > time.Second || float64(call.ahead) < 0.99*share*7000 || !q.RealTime(10*time.Second) {

@@ -11,7 +11,8 @@ const (
 	// radioFrame is the step in which even a steady radio link delivers.
 	radioFrame = time.Millisecond
 	// maxRadioDelay is the longest wait that may be a radio's and no queue: a grant and two retransmissions.
-	maxRadioDelay = 30 * time.Millisecond
+	// A Tuning with little Slack allows only so many times what passes a radioFrame.
+	maxRadioDelay, slackToRadioDelay = 30 * time.Millisecond, 20
 	// minStep keeps a step from resting on part of one radio frame.
 	minStep = 4 * time.Millisecond
 
@@ -66,7 +67,8 @@ type Tuning struct {
 	// Burst, up to a Tick, is the time over which even a fast link is uneven:
 	// arrivals count for at most one packet in each.
 	Burst time.Duration
-	// Slack, up to a Tick, is how much of each wait is put down to jitter, beyond the arrival's Access.
+	// Slack, up to a Tick, is how much of each wait is put down to jitter.
+	// Twenty times what passes a millisecond, up to 30 ms, may be put down to the radio.
 	Slack time.Duration
 }
 
@@ -94,7 +96,8 @@ func (b *bayes) Observe(a Arrival) {
 	}
 	gap := max(a.At-b.lastArrival, 0)
 	b.lastArrival += gap
-	slack := b.tuning.Slack + min(max(a.Access, 0), Life)
+	radioDelay := min(slackToRadioDelay*max(b.tuning.Slack-radioFrame, 0), maxRadioDelay)
+	slack := b.tuning.Slack + min(max(a.Access, 0), radioDelay)
 	waited := max(a.Queued, slack) - slack
 	served := a.Bytes
 	if waited < gap {
@@ -104,7 +107,7 @@ func (b *bayes) Observe(a Arrival) {
 	// The sender's pause is the gap, less what the delay grew by.
 	pause := float64(gap) - float64(a.Queued) + float64(b.lastQueued)
 	b.lastQueued = a.Queued
-	if waited < maxRadioDelay && pause > float64(2*b.timeOnLink(max(served, opportunity))+radioFrame) {
+	if waited < radioDelay && pause > float64(2*b.timeOnLink(max(served, opportunity))+radioFrame) {
 		waited = min(waited, b.timeOnLink(served))
 	}
 	b.pending.bytes += float64(a.Bytes)

@@ -8,7 +8,7 @@ const (
 	// maxAccess is the longest wait that counts. A longer one is an outage or a sleeping phone.
 	maxAccess = 50 * time.Millisecond
 	// The mean covers accessSamples, which a call gives in two seconds, and the floor rises over floorSamples.
-	accessSamples, floorSamples = 100, 16
+	accessSamples, floorSamples = 100, 64
 )
 
 // An accessDelay is the usual wait of a datagram that finds the link's queue
@@ -30,6 +30,6 @@ func (a *accessDelay) observe(arrived, queued time.Duration) {
 	if foundEmpty && queued <= maxAccess {
 		a.samples = min(a.samples+1, accessSamples)
 		a.floor = min(a.floor+(queued-a.floor)/floorSamples, queued)
-		a.mean += (queued - a.floor - a.mean) / time.Duration(max(a.samples, floorSamples))
+		a.mean += (queued - a.floor - a.mean) / time.Duration(max(a.samples, 16))
 	}
 }

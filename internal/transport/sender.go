@@ -97,7 +97,7 @@ func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback, byC
 		Now: now, Received: received, Lost: lost, InFlight: s.inFlight(),
 		MinRTT: max(rtt-f.Queued-returnQueued, wire.StampUnit),
 		Queued: f.Queued, Cut: min(echo+f.Queued+f.Held, now), Forecast: f.Forecast,
-		Access: s.access, ReturnAccess: p.in.access.mean, RealTime: p.conn.queue.RealTime(now),
+		Access: s.access, RealTime: p.conn.queue.RealTime(now),
 	}
 	if progress > 0 || echo > s.echo {
 		r.RTT, r.SentAt = rtt, echo

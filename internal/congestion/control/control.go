@@ -48,9 +48,8 @@ type Report struct {
 	MinRTT time.Duration
 	// Queued is how long the newest datagram received waited on its way.
 	Queued time.Duration
-	// Access is how long a datagram usually waits even when the queue is empty,
-	// and ReturnAccess the same for the way back.
-	Access, ReturnAccess time.Duration
+	// Access is how long a datagram usually waits even when the queue is empty.
+	Access time.Duration
 	// Cut is the report's place on the sender's clock: with empty queues,
 	// exactly what was sent before Cut would have been settled by it.
 	Cut time.Duration

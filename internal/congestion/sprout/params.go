@@ -21,8 +21,9 @@ type Params struct {
 	BulkRate float64
 	// PriorityBudget is how much longer sparse and real-time flows may queue.
 	PriorityBudget time.Duration
-	// Overrun is the delay beyond the budget that halves the window.
+	// Overrun is the delay beyond the budget that halves the window, and MinWindow the least window in packets.
 	Overrun time.Duration
+	MinWindow float64
 	// LateCredit is how late a report may be, and the link still be taken to have kept delivering.
 	LateCredit time.Duration
 	// Stall is the time without progress that halves what is sent past the window.
@@ -49,9 +50,9 @@ const ms = time.Millisecond
 // Profile returns the parameters of "latency", "throughput", or else "balanced".
 func Profile(name string) Params {
 	p := Params{
-		Tuning: forecast.Tuning{Confidence: 0.8, Wander: 0.17, Headroom: 1.8, Burst: 8 * ms, Slack: 2500 * time.Microsecond},
-		Budget: 5 * ms, BudgetPackets: 1.7, BudgetAccess: 0.5, BudgetRTT: 0.08, BulkBudget: 90 * ms, BulkRate: 0.8, PriorityBudget: 45 * ms,
-		Overrun: 70 * ms, LateCredit: 25 * ms, Stall: 100 * ms,
+		Tuning: forecast.Tuning{Confidence: 0.8, Wander: 0.16, Headroom: 1.8, Burst: 8 * ms, Slack: 2500 * time.Microsecond},
+		BudgetPackets: 2.4, BudgetAccess: 0.6, BudgetRTT: 0.15, BulkBudget: 120 * ms, BulkRate: 0.8, PriorityBudget: 45 * ms,
+		Overrun: 120 * ms, MinWindow: 3, LateCredit: 16 * ms, Stall: 100 * ms,
 		PacingGain: 0.9, Settle: 35 * ms, PacingBurst: 5 * ms, Lead: 3, Trickle: 0.08,
 		ReportShare: 0.04, MinReportInterval: 8 * ms,
 	}
@@ -59,8 +60,8 @@ func Profile(name string) Params {
 	case "latency":
 		p = Params{
 			Tuning: forecast.Tuning{Confidence: 0.88, Wander: 1.2, Headroom: 10, Burst: ms, Slack: ms},
-			Budget: 16 * ms, BudgetPackets: 0.4, BudgetAccess: 0.5, BudgetRTT: 0.1, PriorityBudget: 50 * ms,
-			Overrun: 55 * ms, LateCredit: ms, Stall: 150 * ms,
+			Budget: 14 * ms, BudgetPackets: 0.4, BudgetAccess: 0.5, BudgetRTT: 0.1, PriorityBudget: 50 * ms,
+			Overrun: 55 * ms, MinWindow: 1.25, LateCredit: ms, Stall: 150 * ms,
 			PacingGain: 0.8, Settle: 8 * ms, PacingBurst: 12 * ms, Lead: 3, Trickle: 0.3,
 			ReportShare: 0.2, MinReportInterval: 2 * ms,
 		}

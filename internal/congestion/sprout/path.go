@@ -3,6 +3,7 @@ package sprout
 import (
 	"time"
 
+	"sprouttunnel/forecast"
 	"sprouttunnel/internal/congestion/control"
 )
 
@@ -15,6 +16,8 @@ const (
 	// sustainedMemory is how long the sustained rate takes to follow the forecast
 	// down, so that a fade does not empty the fair queue.
 	sustainedMemory = 3 * time.Second
+	// longPathDamping holds the rate's growth to about a tenth in each round trip of a long path.
+	longPathDamping = 12
 )
 
 // A path is the sender's estimate of the link, as of the last report.
@@ -22,7 +25,7 @@ type path struct {
 	// rate is the forecast. sustained is the link's rate over the last seconds in which it was filled.
 	rate, sustained float64
 	// These are the report's fields of the same names.
-	minRTT, cut, queued, overdue, access, returnAccess time.Duration
+	minRTT, cut, queued, overdue, access time.Duration
 	reportedAt                                         time.Duration
 }
 
@@ -33,14 +36,18 @@ func newPath(now time.Duration) path {
 // update takes a report. The forecast is only a lower bound unless the sender filled the link.
 func (p *path) update(r *control.Report, filled bool) {
 	elapsed := min(r.Now-p.reportedAt, maxSleep)
-	p.reportedAt, p.rate = r.Now, max(control.RateOf(&r.Forecast), minRate)
-	p.minRTT, p.cut, p.queued, p.overdue, p.access, p.returnAccess = r.MinRTT, r.Cut, r.Queued, r.Overdue, r.Access, r.ReturnAccess
+	p.reportedAt, p.minRTT, p.cut, p.queued, p.overdue, p.access = r.Now, r.MinRTT, r.Cut, r.Queued, r.Overdue, r.Access
+	// On a long path an error goes unchecked for long, so a rate above the sustained one is believed slowly.
+	growth := 1 + ratio(elapsed, max(longPathDamping*(p.minRTT-initialRTT), minSleep))
+	p.rate = min(forecastRate(r), max(p.rate, p.sustained)*growth)
 	if p.rate > p.sustained {
-		p.sustained += (p.rate - p.sustained) * ratio(elapsed, 200*ms)
+		p.sustained += (p.rate - p.sustained) * ratio(elapsed, forecast.Life)
 	} else if filled {
 		p.sustained += (p.rate - p.sustained) * ratio(elapsed, sustainedMemory)
 	}
 }
+
+func forecastRate(r *control.Report) float64 { return max(control.RateOf(&r.Forecast), minRate) }
 
 // lateness is how much older than it must be the last report is.
 func (p *path) lateness(now time.Duration) time.Duration { return max(now-p.cut-p.minRTT, 0) }

@@ -97,7 +97,7 @@ func (p *policerLimit) endRound(now time.Duration) {
 	// An outage loses much too, but a policer goes on delivering at an even rate.
 	case (p.rate > 0 || last.lossy) && 2*min(round.rate(), last.rate()) > max(round.rate(), last.rate()):
 		p.cutTo, p.cutAt = policerBackoff*round.rate()/(1-p.randomLoss), now
-		p.rate, p.lossBefore, p.sinceCut = p.cutTo, min(round.loss(), last.loss()), lossRound{from: now}
+		p.rate, p.lossBefore, p.sinceCut = p.cutTo, round.loss(), lossRound{from: now}
 	}
 	p.excess = 0
 }

@@ -91,7 +91,8 @@ func (d *drainProbe) due(r *control.Report) bool {
 func (d *drainProbe) start(r *control.Report, p *path) {
 	d.pausedAt, d.before, d.floor = r.Now, r.Queued, control.Never
 	if d.listenAt = r.Now + r.Queued + minSleep; d.floors == 1 {
-		d.listenAt += r.MinRTT // in case our own queue was still growing
+		// Our own queue may still have been growing, so this time all that is in flight drains.
+		d.listenAt = max(d.listenAt+r.MinRTT, r.Now+min(seconds(float64(r.InFlight)/forecastRate(r)), 3*r.Queued))
 	}
 	d.doneAt = d.listenAt + max(listenSpan, 2*p.packetTime())
 }

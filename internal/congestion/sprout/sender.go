@@ -16,8 +16,6 @@ import (
 )
 
 const (
-	// minWindow lets the window's own reports keep coming on the slowest link.
-	minWindow = 3 * control.PacketBytes
 	// blindTime without a report halves the rate of priority flows, and soon after they
 	// all but stop: the link is then as likely to be down as the way back.
 	blindTime = 1500 * ms
@@ -46,7 +44,7 @@ type Sender struct {
 
 // NewSender returns a Sender for a path of which nothing is known.
 func NewSender(p Params, now time.Duration) *Sender {
-	s := &Sender{params: p, path: newPath(now), budget: p.Budget, startupWindow: initialWindow, limitedAt: now}
+	s := &Sender{params: p, path: newPath(now), budget: initialRTT, startupWindow: initialWindow, limitedAt: now}
 	s.probe.forget(now)
 	return s
 }
@@ -62,24 +60,23 @@ func (s *Sender) Feedback(r *control.Report) {
 	shared := s.probe.floors > 0 || r.Queued > 2*s.budget
 	s.path.update(r, !shared && r.Now-s.limitedAt < forecast.Life)
 	if s.state == startup {
-		s.path.sustained = s.path.rate // what came before was a guess
+		s.path.rate, s.path.sustained = forecastRate(r), forecastRate(r) // what came before was a guess
 	}
 	if s.probe.rivalDelay > 0 {
 		s.path.rate, s.policer = max(s.path.rate, s.path.sustained/3), policerLimit{}
 	} else {
 		s.policer.observe(r)
 	}
-	if !r.RealTime && s.params.BulkBudget > 0 {
-		s.path.rate = max(s.path.rate, s.params.BulkRate*s.path.sustained)
+	// The forecast lags behind a link that recovers. With no call to protect, it is cheaper to err on the high side.
+	if !r.RealTime && r.Overdue <= s.params.BulkBudget && s.params.BulkBudget > 0 {
+		s.path.rate = min(max(s.path.rate, s.params.BulkRate*s.path.sustained), 2*s.path.rate)
 	}
 	s.budget = s.budgetFor(r.RealTime)
 }
 
 func (s *Sender) budgetFor(realTime bool) time.Duration {
 	p := &s.params
-	// Reports that come in bunches make the sending uneven, so the way back counts too.
-	access := s.path.access + s.path.returnAccess
-	budget := p.Budget + scale(s.path.packetTime(), p.BudgetPackets) + scale(access, p.BudgetAccess) + scale(s.path.minRTT, p.BudgetRTT)
+	budget := p.Budget + scale(s.path.packetTime(), p.BudgetPackets) + scale(s.path.access, p.BudgetAccess) + scale(s.path.minRTT, p.BudgetRTT)
 	if !realTime {
 		budget = max(budget, p.BulkBudget)
 	}
@@ -129,7 +126,9 @@ func (s *Sender) SendAt(now time.Duration, d control.Demand) time.Duration {
 		return s.probe.listenAt
 	default:
 		rate, burst := s.pace(now)
-		return s.bulk.sendAt(now, rate, burst, min(rate*s.params.PacingBurst.Seconds()*2/3, initialWindow, burst*2/3))
+		// The receiver tells delay from a queue by pauses, which must outlast what it takes for jitter.
+		quantum := min(rate*2*max(s.params.Slack-minSleep, 0).Seconds(), initialWindow, burst*2/3)
+		return s.bulk.sendAt(now, rate, burst, quantum)
 	}
 }
 
@@ -138,15 +137,17 @@ func (s *Sender) window(now, budget time.Duration) float64 {
 	p := &s.path
 	credit := min(p.lateness(now), s.params.LateCredit)
 	// A longer path has more in flight, and needs a smaller cut.
-	overrun := ratio(max(p.overdue-budget, 0), max(s.params.Overrun, 2*p.minRTT-s.params.Overrun))
-	return max(p.rate*(p.minRTT+budget+credit).Seconds()/(1+overrun), minWindow, s.startupWindow)
+	overrun := ratio(max(p.overdue-budget, 0), max(s.params.Overrun, p.minRTT))
+	return max(p.rate*(p.minRTT+budget+credit).Seconds()/(1+overrun), s.params.MinWindow*control.PacketBytes, s.startupWindow)
 }
 
 // pace returns the rate and the burst of bulk flows.
 func (s *Sender) pace(now time.Duration) (rate, burst float64) {
 	p := &s.path
-	limit := min(p.rate, s.policer.limit())
-	early := s.cadence.allowance(now, limit, s.params.Lead)
+	limit, early := min(p.rate, s.policer.limit()), 0.0
+	if s.policer.rate == 0 { // a policer would drop the burst, and has no queue to keep short
+		early = s.cadence.allowance(now, limit, s.params.Lead)
+	}
 	room := s.window(now, s.budget) - s.inFlight + min(s.bulk.level(now, p.rate), early)
 	// On a long path a high gain would go unchecked for too long.
 	fastest := p.rate * (1 + s.params.PacingGain*min(ratio(50*ms, p.minRTT), 1))
@@ -159,7 +160,7 @@ func (s *Sender) pace(now time.Duration) (rate, burst float64) {
 
 // thinning reports whether priority flows are held to priorityRate.
 func (s *Sender) thinning(now time.Duration) bool {
-	return s.policer.rate > 0 || s.drainsPriority(now) || s.inFlight > max(s.window(now, s.budget+s.params.PriorityBudget), 2*minWindow)
+	return s.policer.rate > 0 || s.drainsPriority(now) || s.inFlight > s.window(now, s.budget+s.params.PriorityBudget)
 }
 
 // drainsPriority reports whether a drain must thin priority flows too, since
@@ -185,7 +186,11 @@ func (s *Sender) priorityRate(now time.Duration) float64 {
 
 // Status returns the bounds of the fair queue, and what the drain probe has found.
 func (s *Sender) Status() control.Status {
-	limit := s.linkRate() * max(forecast.Life, s.path.minRTT).Seconds()
+	span := max(forecast.Life, s.path.minRTT)
+	if s.state == drain {
+		span += s.probe.before // what stood at the carrier waits here for a moment
+	}
+	limit := s.linkRate() * span.Seconds()
 	return control.Status{
 		Rate: min(s.path.rate, s.policer.limit()),
 		// A drop ends slow start as delay does, so the queue holds its next flight.

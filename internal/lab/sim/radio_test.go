@@ -50,7 +50,7 @@ func TestTheTunnelIsNotTheBottleneckOfALinkThatHasRoom(t *testing.T) {
 		}
 		alone := play(t, s)
 		atMost(t, name+": the delay added to it", added(alone), 5)
-		atLeast(t, name+": what arrives of it", alone.Up.CallMbps/direct.Up.CallMbps, 0.995)
+		atLeast(t, name+": what arrives of it", alone.Up.CallMbps, 0.995*direct.Up.CallMbps-0.001) // the figure is rounded
 
 		s.Loads = append(s.Loads, Load{Kind: []Kind{Download, Upload}[seed/2%2]})
 		beside := play(t, s)
@@ -112,6 +112,15 @@ func TestWithNoCallADownloadIsNearlyAsFastAsWithoutTheTunnel(t *testing.T) {
 		atMost(t, "the time of a fetch", ours.FetchP50Ms, 550)
 		atLeast(t, "the time of a fetch without the tunnel", theirs.FetchP50Ms, 2000)
 	}
+}
+
+func TestWithNoCallTheQueueStillFollowsALinkThatCollapses(t *testing.T) {
+	s := steadyLink(t, 30, "download")
+	s.Down.Trace = trace.Steps(trace.Step{Mbps: 30, For: 3 * time.Second}, trace.Step{Mbps: 2, For: time.Minute})
+	s.Warmup, s.Duration = 9*time.Second, 10*time.Second
+	down := play(t, neverCompeting(t, s)).Down
+	atMost(t, "the delay at the link", down.WireP95Ms, 300)
+	atLeast(t, "utilization", down.Utilization, 0.9)
 }
 
 func TestADownloadWaitsForOneLifeOfTheForecast(t *testing.T) {

@@ -15,7 +15,7 @@ const (
 	// trialsPerRound is how many random neighbours are played before the models are fitted again.
 	trialsPerRound = 8
 	// trialSpread is how far a neighbour's knobs lie from the centre's, as a natural logarithm.
-	trialSpread = 0.25
+	trialSpread = 0.2
 	// ridge shrinks slopes that few trials support, and stepCost keeps a step where the models hold.
 	ridge    = 0.05
 	stepCost = 1.5
