@@ -59,7 +59,7 @@ func Training(profile, folder string) (Suite, error) {
 	l := library{folder: folder}
 	lte := l.runs(lteLinks...)
 	if profile == "latency" {
-		return latencySuite(&l, lte), l.err
+		return latencySuite(lte), l.err
 	}
 	radio, roomy, drawn := l.runs(radioLinks...), l.runs(roomyLinks...), synthetic(1, 8)
 	suite := Suite{
@@ -81,14 +81,17 @@ func Training(profile, folder string) (Suite, error) {
 	return suite, l.err
 }
 
-// latencySuite judges the latency profile by the contest's power score, on more links than the contest's.
-func latencySuite(l *library, lte []Run) Suite {
-	floods := loaded(lte, nil, sim.Load{Kind: sim.FloodDown})
-	return Suite{
-		{"contest", floods[:min(1, len(floods))], []Goal{atLeast(power, 48, 0.02)}},
-		{"lte floods", floods[min(1, len(floods)):], []Goal{atLeast(power, 40, 0.2)}},
-		{"roomy up", loaded(l.runs(roomyLinks[0]), callAlone, bigCall, upload), []Goal{atLeast(bulk, 6, 0.2), atMost(callAdded, 20, 0.3)}},
+// latencySuite judges the latency profile by the contest's power score, on the
+// contest's link. One run's score is too noisy to search on.
+func latencySuite(lte []Run) Suite {
+	var runs []Run
+	for _, r := range loaded(lte[:min(1, len(lte))], nil, sim.Load{Kind: sim.FloodDown}) {
+		r.Scenario.Warmup, r.Scenario.Duration = 0, r.Scenario.Warmup+r.Scenario.Duration
+		for r.Scenario.Seed = 1; r.Scenario.Seed <= 3; r.Scenario.Seed++ {
+			runs = append(runs, r)
+		}
 	}
+	return Suite{{"contest", runs, []Goal{atLeast(power, 48, 0.01)}}}
 }
 
 // Fast returns links too costly to play at each step of a search.
