@@ -22,7 +22,7 @@ type Params struct {
 	// PriorityBudget is how much longer sparse and real-time flows may queue.
 	PriorityBudget time.Duration
 	// Overrun is the delay beyond the budget that halves the window, and MinWindow the least window in packets.
-	Overrun time.Duration
+	Overrun   time.Duration
 	MinWindow float64
 	// LateCredit is how late a report may be, and the link still be taken to have kept delivering.
 	LateCredit time.Duration
@@ -45,25 +45,25 @@ type Params struct {
 	MinReportInterval time.Duration
 }
 
-const ms = time.Millisecond
+const us, ms = time.Microsecond, time.Millisecond
 
 // Profile returns the parameters of "latency", "throughput", or else "balanced".
 func Profile(name string) Params {
 	p := Params{
-		Tuning: forecast.Tuning{Confidence: 0.8, Wander: 0.16, Headroom: 1.8, Burst: 8 * ms, Slack: 2500 * time.Microsecond},
-		BudgetPackets: 2.4, BudgetAccess: 0.6, BudgetRTT: 0.15, BulkBudget: 120 * ms, BulkRate: 0.8, PriorityBudget: 45 * ms,
-		Overrun: 120 * ms, MinWindow: 3, LateCredit: 16 * ms, Stall: 100 * ms,
-		PacingGain: 0.9, Settle: 35 * ms, PacingBurst: 5 * ms, Lead: 3, Trickle: 0.08,
-		ReportShare: 0.04, MinReportInterval: 8 * ms,
+		Tuning: forecast.Tuning{Confidence: 0.87, Wander: 0.11, Headroom: 1.8, Burst: 5700 * us, Slack: 3 * ms},
+		Budget: 3700 * us, BudgetPackets: 3.4, BudgetAccess: 0.6, BudgetRTT: 0.04, BulkBudget: 125 * ms, BulkRate: 0.85, PriorityBudget: 40 * ms,
+		Overrun: 190 * ms, MinWindow: 2.5, LateCredit: 7 * ms, Stall: 66 * ms,
+		PacingGain: 1.6, Settle: 26 * ms, PacingBurst: 3900 * us, Lead: 2.6, Trickle: 0.06,
+		ReportShare: 0.045, MinReportInterval: 11 * ms,
 	}
 	switch name {
 	case "latency":
 		p = Params{
-			Tuning: forecast.Tuning{Confidence: 0.88, Wander: 1.2, Headroom: 10, Burst: ms, Slack: ms},
-			Budget: 14 * ms, BudgetPackets: 0.4, BudgetAccess: 0.5, BudgetRTT: 0.1, PriorityBudget: 50 * ms,
-			Overrun: 55 * ms, MinWindow: 1.25, LateCredit: ms, Stall: 150 * ms,
-			PacingGain: 0.8, Settle: 8 * ms, PacingBurst: 12 * ms, Lead: 3, Trickle: 0.3,
-			ReportShare: 0.2, MinReportInterval: 2 * ms,
+			Tuning: forecast.Tuning{Confidence: 0.94, Wander: 1.2, Headroom: 8.1, Burst: 1200 * us, Slack: 750 * us},
+			Budget: 17 * ms, BudgetPackets: 0.24, BudgetAccess: 0.53, BudgetRTT: 0.049, PriorityBudget: 63 * ms,
+			Overrun: 130 * ms, MinWindow: 1.6, LateCredit: 1200 * us, Stall: 130 * ms,
+			PacingGain: 0.67, Settle: 3500 * us, PacingBurst: 15 * ms, Lead: 2.4, Trickle: 0.26,
+			ReportShare: 0.32, MinReportInterval: 1800 * us,
 		}
 	case "throughput":
 		p.Confidence, p.Budget = 0.6, 40*ms

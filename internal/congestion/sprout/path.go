@@ -16,8 +16,8 @@ const (
 	// sustainedMemory is how long the sustained rate takes to follow the forecast
 	// down, so that a fade does not empty the fair queue.
 	sustainedMemory = 3 * time.Second
-	// longPathDamping holds the rate's growth to about a tenth in each round trip of a long path.
-	longPathDamping = 12
+	// maxRiseRounds lets the rate grow by 3% in each round trip of the longest paths.
+	maxRiseRounds = 30
 )
 
 // A path is the sender's estimate of the link, as of the last report.
@@ -26,7 +26,7 @@ type path struct {
 	rate, sustained float64
 	// These are the report's fields of the same names.
 	minRTT, cut, queued, overdue, access time.Duration
-	reportedAt                                         time.Duration
+	reportedAt                           time.Duration
 }
 
 func newPath(now time.Duration) path {
@@ -38,10 +38,11 @@ func (p *path) update(r *control.Report, filled bool) {
 	elapsed := min(r.Now-p.reportedAt, maxSleep)
 	p.reportedAt, p.minRTT, p.cut, p.queued, p.overdue, p.access = r.Now, r.MinRTT, r.Cut, r.Queued, r.Overdue, r.Access
 	// On a long path an error goes unchecked for long, so a rate above the sustained one is believed slowly.
-	growth := 1 + ratio(elapsed, max(longPathDamping*(p.minRTT-initialRTT), minSleep))
-	p.rate = min(forecastRate(r), max(p.rate, p.sustained)*growth)
+	length := ratio(p.minRTT, initialRTT)
+	rise := max(scale(p.minRTT, min(length*length, maxRiseRounds)), minSleep)
+	p.rate = min(forecastRate(r), max(p.rate, p.sustained)*(1+ratio(elapsed, rise)))
 	if p.rate > p.sustained {
-		p.sustained += (p.rate - p.sustained) * ratio(elapsed, forecast.Life)
+		p.sustained += (p.rate - p.sustained) * ratio(elapsed, max(rise, forecast.Life))
 	} else if filled {
 		p.sustained += (p.rate - p.sustained) * ratio(elapsed, sustainedMemory)
 	}

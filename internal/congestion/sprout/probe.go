@@ -19,8 +19,8 @@ const (
 	fadeJump = 30 * ms
 	// underfilled is the part of the bandwidth-delay product at which a path surely holds no queue of ours.
 	underfilled = 0.75
-	// steadyProbes equal findings in a row show a longer path. After one that
-	// differed it takes twice as many, because Cubic has plateaus.
+	// steadyProbes equal findings in a row show a longer path. Once a later one than
+	// the first has differed it takes twice as many, because Cubic has plateaus.
 	steadyProbes = 3
 )
 
@@ -80,6 +80,8 @@ func (d *drainProbe) due(r *control.Report) bool {
 		return false
 	case d.floors == 1:
 		return true
+	case d.rivalDelay > 0 && d.steady > 1:
+		wait = rivalProbe / 2 // it may be a longer path
 	case d.rivalDelay > 0:
 		wait = rivalProbe
 	case d.floors > 1 || r.Now-d.shortAt >= urgentProbe+2*r.MinRTT:
@@ -131,7 +133,7 @@ func (d *drainProbe) conclude(now, noise time.Duration) {
 	switch {
 	case d.floor <= noise:
 		d.forget(now)
-	case d.steady == 2*steadyProbes || (d.steady == steadyProbes && d.floors == steadyProbes):
+	case d.steady == 2*steadyProbes || (d.steady == steadyProbes && d.floors <= steadyProbes+1):
 		d.rebases++
 		d.forget(now)
 	case d.floors > 1 && large:

@@ -68,7 +68,7 @@ func (s *Sender) Feedback(r *control.Report) {
 		s.policer.observe(r)
 	}
 	// The forecast lags behind a link that recovers. With no call to protect, it is cheaper to err on the high side.
-	if !r.RealTime && r.Overdue <= s.params.BulkBudget && s.params.BulkBudget > 0 {
+	if !r.RealTime && !shared && s.state != drain && r.Overdue < s.params.BulkBudget {
 		s.path.rate = min(max(s.path.rate, s.params.BulkRate*s.path.sustained), 2*s.path.rate)
 	}
 	s.budget = s.budgetFor(r.RealTime)
