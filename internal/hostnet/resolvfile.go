@@ -92,6 +92,11 @@ func (j *journal) takeResolvFile(servers []netip.Addr) (changed bool, err error)
 			if err := j.save(); err != nil {
 				return false, err // A crash would lose the original.
 			}
+			// Saving is slow, and the other program may have been halfway through its write.
+			// Its next write wakes the watcher again.
+			if latest, _ := readResolvConf(resolvConfPath); !bytes.Equal(latest, current) {
+				return false, nil
+			}
 		}
 	}
 	want := ourResolvConf(j.ResolvConf.Content, servers)
