@@ -103,8 +103,8 @@ func TestBayesDoesNotTakeMereDelayForASlowLink(t *testing.T) {
 	now, _ := saturate(e, 0, rate, time.Second)
 	var f Forecast
 	for end := now + 3*time.Second; now < end; now += Tick {
-		for i := range time.Duration(6) {
-			behind := i * 1500 * time.Second / rate
+		for i := range 6 {
+			behind := time.Duration(i*1500) * time.Second / rate
 			e.Observe(Arrival{At: now + Tick + behind, Bytes: 1500, Queued: 25*time.Millisecond + behind})
 		}
 		f = e.Forecast(now)

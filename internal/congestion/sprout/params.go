@@ -51,7 +51,7 @@ const us, ms = time.Microsecond, time.Millisecond
 func Profile(name string) Params {
 	p := Params{
 		Tuning: forecast.Tuning{Confidence: 0.87, Wander: 0.11, Headroom: 1.8, Burst: 5700 * us, Slack: 3 * ms},
-		Budget: 3700 * us, BudgetPackets: 3.4, BudgetAccess: 0.6, BudgetRTT: 0.04, BulkBudget: 125 * ms, BulkRate: 0.85, PriorityBudget: 40 * ms,
+		Budget: 4100 * us, BudgetPackets: 3.4, BudgetAccess: 0.6, BudgetRTT: 0.04, BulkBudget: 130 * ms, BulkRate: 0.85, PriorityBudget: 40 * ms,
 		Overrun: 190 * ms, MinWindow: 2.5, LateCredit: 7 * ms, Stall: 66 * ms,
 		PacingGain: 1.6, Settle: 26 * ms, PacingBurst: 3900 * us, Lead: 2.6, Trickle: 0.06,
 		ReportShare: 0.045, MinReportInterval: 11 * ms,

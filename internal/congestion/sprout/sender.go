@@ -186,7 +186,7 @@ func (s *Sender) priorityRate(now time.Duration) float64 {
 
 // Status returns the bounds of the fair queue, and what the drain probe has found.
 func (s *Sender) Status() control.Status {
-	span := max(forecast.Life, s.path.minRTT)
+	span := max(forecast.Life, s.path.minRTT+s.budget) // the round trip that the budget allows
 	if s.state == drain {
 		span += s.probe.before // what stood at the carrier waits here for a moment
 	}

@@ -168,7 +168,7 @@ func TestADelayThatChangesIsARivalUntilAProbeFindsNone(t *testing.T) {
 
 func TestAFadingRadioIsNoRivalAndOutlastsOne(t *testing.T) {
 	s := cruising()
-	fading := func() time.Duration { return 100*ms + s.now/(100*ms)%2*200*ms }
+	fading := func() time.Duration { return time.Duration(100+s.now.Milliseconds()/100%2*200) * ms }
 	s.run(10*time.Second, fading)
 	s.expect(t)
 	s.run(100*ms, always(0))

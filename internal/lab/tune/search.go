@@ -89,7 +89,8 @@ func fit(trials []trial, centre []float64) (*mat.Dense, error) {
 	for row, t := range trials {
 		var distance float64
 		for i := range centre {
-			distance += math.Pow(t.steps[i]-centre[i], 2) / float64(n)
+			step := t.steps[i] - centre[i]
+			distance += step * step / float64(n)
 		}
 		weight := 1 / (1 + distance/(4*trialSpread*trialSpread))
 		for i := range centre {
