@@ -11,6 +11,8 @@ import (
 const (
 	// toleratedLoss is the loss that a call conceals, and that needs no response.
 	toleratedLoss = 0.01
+	// maxPolicedQueue is the delay past which loss is a full buffer's, perhaps filled by a rival.
+	maxPolicedQueue = 15 * ms
 	// policerBackoff takes the limit under a policer's rate, whose bucket flatters the delivery rate.
 	policerBackoff = 0.85
 	// policerMemory is how long the limit takes to double.
@@ -66,7 +68,10 @@ func (p *policerLimit) observe(r *control.Report) {
 		p.round, p.sinceCut = lossRound{from: r.Now}, lossRound{from: r.Now}
 		return
 	}
-	p.excess = max(p.excess+float64(r.Lost)-(toleratedLoss+2*p.randomLoss)*float64(r.Received+r.Lost), 0)
+	if r.Queued <= maxPolicedQueue {
+		p.excess += float64(r.Lost)
+	}
+	p.excess = max(p.excess-(toleratedLoss+2*p.randomLoss)*float64(r.Received+r.Lost), 0)
 	p.round.add(r)
 	p.sinceCut.add(r)
 	if r.Now-p.round.from >= max(forecast.Life, r.MinRTT) && p.round.received >= initialWindow {

@@ -16,6 +16,8 @@ import (
 )
 
 const (
+	// maxPacketBudget keeps a call usable on the slowest links, where one packet takes 40 ms.
+	maxPacketBudget = 100 * ms
 	// blindTime without a report halves the rate of priority flows, and soon after they
 	// all but stop: the link is then as likely to be down as the way back.
 	blindTime = 1500 * ms
@@ -76,7 +78,7 @@ func (s *Sender) Feedback(r *control.Report) {
 
 func (s *Sender) budgetFor(realTime bool) time.Duration {
 	p := &s.params
-	budget := p.Budget + scale(s.path.packetTime(), p.BudgetPackets) + scale(s.path.access, p.BudgetAccess) + scale(s.path.minRTT, p.BudgetRTT)
+	budget := p.Budget + min(scale(s.path.packetTime(), p.BudgetPackets), maxPacketBudget) + scale(s.path.access, p.BudgetAccess) + scale(s.path.minRTT, p.BudgetRTT)
 	if !realTime {
 		budget = max(budget, p.BulkBudget)
 	}
