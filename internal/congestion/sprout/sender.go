@@ -65,7 +65,8 @@ func (s *Sender) Feedback(r *control.Report) {
 		s.path.rate, s.path.sustained = forecastRate(r), forecastRate(r) // what came before was a guess
 	}
 	if s.probe.rivalDelay > 0 {
-		s.path.rate, s.policer = max(s.path.rate, s.path.sustained/3), policerLimit{}
+		// Each probe's pause drags the forecast down, and a share once lost is slow to win back.
+		s.path.rate, s.policer = max(s.path.rate, s.path.sustained), policerLimit{}
 	} else {
 		s.policer.observe(r)
 	}
