@@ -4,10 +4,10 @@ boot_both
 quick_start
 says laptop on relay sprouttunnel status
 
-step "the unit is sound, scores 2.5 or better, and has one capability"
+step "the unit is sound, scores 2.5 or better, and has two capabilities"
 [ -z "$(on laptop systemd-analyze verify --man=no sprouttunnel.service 2>&1)" ]
 on laptop systemd-analyze security --threshold=25 sprouttunnel.service | tail -n 1
-says 'CapEff:.0000000000001000' on laptop cat "/proc/$(property laptop MainPID)/status"
+says 'CapEff:.0000000000001400' on laptop cat "/proc/$(property laptop MainPID)/status"
 
 step "a reload adds a peer, and a bad file changes nothing"
 pid=$(property relay MainPID)
