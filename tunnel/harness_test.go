@@ -117,7 +117,11 @@ type end struct {
 	logs    *observer.ObservedLogs
 	// stop ends it and returns what its loops returned.
 	stop func() error
+	recorder
+}
 
+// A recorder counts the packets that it is given.
+type recorder struct {
 	mu        sync.Mutex
 	delivered map[string]int
 }
@@ -125,7 +129,7 @@ type end struct {
 // newEnd prepares the loop group. A nil sink records the packets for got.
 func newEnd(c *config.Config, sockets []*udp.Socket, sink func([]byte)) *end {
 	core, logs := observer.New(zap.InfoLevel)
-	e := &end{Tunnel: new(Tunnel), logs: logs, delivered: map[string]int{}}
+	e := &end{Tunnel: new(Tunnel), logs: logs}
 	if sink == nil {
 		sink = e.record
 	}
@@ -153,16 +157,19 @@ func (e *end) launch(t testing.TB, r role) *end {
 	return e
 }
 
-func (e *end) record(packet []byte) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.delivered[string(packet)]++
+func (r *recorder) record(packet []byte) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.delivered == nil {
+		r.delivered = map[string]int{}
+	}
+	r.delivered[string(packet)]++
 }
 
-func (e *end) got(packet []byte) int {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	return e.delivered[string(packet)]
+func (r *recorder) got(packet []byte) int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.delivered[string(packet)]
 }
 
 func (e *end) peerStatus(name string) status.Peer {

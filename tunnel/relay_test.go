@@ -166,18 +166,22 @@ func TestRefusedReloadChangesNothing(t *testing.T) {
 func TestFloodLeavesRoomForOthers(t *testing.T) {
 	greedy, modest := newIdentity(1), newIdentity(2)
 	const tiny = 28
-	var relay *end
-	relay = startRelayOn(t, relayConfig(greedy, modest), 1, func(p []byte) {
+	var others recorder
+	relay := startRelayOn(t, relayConfig(greedy, modest), 1, func(p []byte) {
 		if len(p) == tiny {
 			// A slow device lets one client overload the relay.
 			for start := time.Now(); time.Since(start) < 20*time.Microsecond; {
 			}
 		} else {
-			relay.record(p)
+			others.record(p)
 		}
 	})
 	flooder, caller := startClient(t, greedy, relay), startClient(t, modest, relay)
-	converse(t, modest, caller, relay)
+	eventually(t, "the caller to connect", func() bool {
+		p := udpPacket(modest.ip4, server4, 100, 0)
+		caller.devices[0].inject(p)
+		return others.got(p) > 0
+	})
 
 	ctx, cancel := context.WithTimeout(t.Context(), waitTimeout)
 	done := make(chan struct{})
@@ -196,7 +200,7 @@ func TestFloodLeavesRoomForOthers(t *testing.T) {
 		}
 		p := udpPacket(modest.ip4, server4, 100, i)
 		caller.devices[0].inject(p)
-		eventually(t, "a packet sent once", func() bool { return relay.got(p) == 1 })
+		eventually(t, "a packet sent once", func() bool { return others.got(p) == 1 })
 	}
 }
 
