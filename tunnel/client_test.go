@@ -59,10 +59,11 @@ func TestNewNetworkKeepsTheSession(t *testing.T) {
 		host.changed <- struct{}{}
 	}
 	converse(t, id, client, relay)
-	if n := relay.logged("peer connected"); n != 1 {
+	if n := relay.awaitLog(t, "peer connected"); n != 1 {
 		t.Errorf("the peer connected %d times", n)
 	}
-	if n := client.logs.Len(); client.logged("the network changed") == 0 || n > linesPerPeer {
+	client.awaitLog(t, "the network changed")
+	if n := client.logs.Len(); n > linesPerPeer {
 		t.Errorf("a flapping network made %d lines", n)
 	}
 }

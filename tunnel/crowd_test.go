@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/transport"
 	"sprouttunnel/internal/udp"
@@ -72,17 +73,23 @@ func newCrowd(t testing.TB, clients int, options ...func(*config.Relay)) (*crowd
 func (c *crowd) admit(t testing.TB, ids []identity) {
 	c.dismiss()
 	for _, id := range ids {
-		m := &member{
-			socket: must(udp.Listen(udp.Config{Listen: netip.AddrPortFrom(loopback, 0)})),
-			packet: udpPacket(id.ip4, server4, 1000, 0),
-			session: must(session.NewClient(session.ClientConfig{
-				PrivateKey: id.key, RelayKey: relayKey.Public(), Endpoints: []netip.AddrPort{c.relay.address()},
-			}, clockNow())),
-		}
-		c.members = append(c.members, m)
-		c.fds = append(c.fds, unix.PollFd{Fd: int32(m.socket.Fd()), Events: unix.POLLIN})
+		c.join(id, congestion.Settings{})
 	}
 	c.exchange(t, c.members, waitTimeout)
+}
+
+// join adds a member, which connects as the crowd steps.
+func (c *crowd) join(id identity, settings congestion.Settings) *member {
+	m := &member{
+		socket: must(udp.Listen(udp.Config{Listen: netip.AddrPortFrom(loopback, 0)})),
+		packet: udpPacket(id.ip4, server4, 1000, 0),
+		session: must(session.NewClient(session.ClientConfig{
+			PrivateKey: id.key, RelayKey: relayKey.Public(), Endpoints: []netip.AddrPort{c.relay.address()}, Settings: settings,
+		}, clockNow())),
+	}
+	c.members = append(c.members, m)
+	c.fds = append(c.fds, unix.PollFd{Fd: int32(m.socket.Fd()), Events: unix.POLLIN})
+	return m
 }
 
 // dismiss forgets the members. The relay keeps its sessions with them.

@@ -117,11 +117,7 @@ type end struct {
 	logs    *observer.ObservedLogs
 	// stop ends it and returns what its loops returned.
 	stop func() error
-	recorder
-}
 
-// A recorder counts the packets that it is given.
-type recorder struct {
 	mu        sync.Mutex
 	delivered map[string]int
 }
@@ -129,7 +125,7 @@ type recorder struct {
 // newEnd prepares the loop group. A nil sink records the packets for got.
 func newEnd(c *config.Config, sockets []*udp.Socket, sink func([]byte)) *end {
 	core, logs := observer.New(zap.InfoLevel)
-	e := &end{Tunnel: new(Tunnel), logs: logs}
+	e := &end{Tunnel: new(Tunnel), logs: logs, delivered: map[string]int{}}
 	if sink == nil {
 		sink = e.record
 	}
@@ -157,19 +153,16 @@ func (e *end) launch(t testing.TB, r role) *end {
 	return e
 }
 
-func (r *recorder) record(packet []byte) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.delivered == nil {
-		r.delivered = map[string]int{}
-	}
-	r.delivered[string(packet)]++
+func (e *end) record(packet []byte) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.delivered[string(packet)]++
 }
 
-func (r *recorder) got(packet []byte) int {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.delivered[string(packet)]
+func (e *end) got(packet []byte) int {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.delivered[string(packet)]
 }
 
 func (e *end) peerStatus(name string) status.Peer {
@@ -185,6 +178,13 @@ func (e *end) peerStatus(name string) status.Peer {
 func (e *end) address() netip.AddrPort { return e.loopGroup.loops[0].local }
 
 func (e *end) logged(message string) int { return e.logs.FilterMessage(message).Len() }
+
+// awaitLog is logged, once there is such a line: the log lags behind the packets.
+func (e *end) awaitLog(t testing.TB, message string) int {
+	t.Helper()
+	eventually(t, "the log to say "+message, func() bool { return e.logged(message) > 0 })
+	return e.logged(message)
+}
 
 // An identity is one client's keys and inner addresses.
 type identity struct {

@@ -52,7 +52,7 @@ func TestBothEndsNameASecondMachine(t *testing.T) {
 			t.Errorf("the status says %q", refusal)
 		}
 	}
-	if converse(t, id, second, relay); second.logged("connected") != 1 {
+	if converse(t, id, second, relay); second.awaitLog(t, "connected") != 1 {
 		t.Error("the second machine lost the tunnel")
 	}
 }

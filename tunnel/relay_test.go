@@ -13,9 +13,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/congestion"
+	"sprouttunnel/internal/congestion/remy"
 	"sprouttunnel/internal/status"
 	"sprouttunnel/internal/transport"
 	"sprouttunnel/internal/tundev"
+	"sprouttunnel/internal/udp"
 )
 
 func TestEachClientGetsItsOwnPackets(t *testing.T) {
@@ -115,7 +118,7 @@ func TestReloadChangesOnlyWhatChanged(t *testing.T) {
 	}
 	converse(t, joins, startClient(t, joins, relay), relay)
 	converse(t, stays, staying, relay)
-	if n := staying.logged("connected"); n != 1 || relay.peerStatus("renamed").State != status.StateConnected {
+	if n := staying.awaitLog(t, "connected"); n != 1 || relay.peerStatus("renamed").State != status.StateConnected {
 		t.Errorf("the peer that stayed connected %d times, and is %+v", n, relay.peerStatus("renamed"))
 	}
 }
@@ -163,44 +166,48 @@ func TestRefusedReloadChangesNothing(t *testing.T) {
 	}
 }
 
+// The clients send while the relay's loop is held, so it falls behind at any speed of the machine.
 func TestFloodLeavesRoomForOthers(t *testing.T) {
 	greedy, modest := newIdentity(1), newIdentity(2)
-	const tiny = 28
-	var others recorder
-	relay := startRelayOn(t, relayConfig(greedy, modest), 1, func(p []byte) {
-		if len(p) == tiny {
-			// A slow device lets one client overload the relay.
-			for start := time.Now(); time.Since(start) < 20*time.Microsecond; {
-			}
-		} else {
-			others.record(p)
-		}
-	})
-	flooder, caller := startClient(t, greedy, relay), startClient(t, modest, relay)
-	eventually(t, "the caller to connect", func() bool {
-		p := udpPacket(modest.ip4, server4, 100, 0)
-		caller.devices[0].inject(p)
-		return others.got(p) > 0
-	})
+	relay := startRelayOn(t, relayConfig(greedy, modest), 1, nil)
+	c := &crowd{relay: relay, reader: udp.NewReader(), writer: udp.NewWriter(), deliver: func([]byte) {}}
+	defer c.dismiss()
+	unpaced := congestion.Settings{Controller: "remy", Rules: must(remy.Uniform(remy.Action{Increment: remy.MaxIncrement}))}
+	flooder, caller := c.join(greedy, unpaced), c.join(modest, unpaced)
+	for _, m := range c.members {
+		eventually(t, "a client to connect", func() bool {
+			m.session.Enqueue(clockNow(), m.packet)
+			c.step()
+			return relay.got(m.packet) > 0
+		})
+	}
 
-	ctx, cancel := context.WithTimeout(t.Context(), waitTimeout)
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		p := udpPacket(greedy.ip4, server4, tiny, 0)
-		for flow := 0; ctx.Err() == nil; flow++ {
-			p[20], p[21], p[22] = byte(flow), byte(flow>>8), byte(flow>>16)
-			flooder.devices[0].inject(p)
+	const tiny, burst = 28, 128
+	flood, calls := udpPacket(greedy.ip4, server4, tiny, 0), uint32(0)
+	sendBehindAFlood := func(call []byte) {
+		for range 2 * overloadShare / burst {
+			for range burst {
+				flooder.session.Enqueue(clockNow(), flood)
+			}
+			c.step()
 		}
-	}()
-	defer func() { cancel(); <-done }()
-	for i := uint32(1); i <= 20 || relay.snapshot().Drops["overload"] == 0; i++ {
-		if ctx.Err() != nil {
-			t.Fatal("the relay shed nothing")
-		}
-		p := udpPacket(modest.ip4, server4, 100, i)
-		caller.devices[0].inject(p)
-		eventually(t, "a packet sent once", func() bool { return others.got(p) == 1 })
+		caller.session.Enqueue(clockNow(), call)
+		c.step()
+		time.Sleep(overloadWait)
+	}
+	for range 5 {
+		before := relay.snapshot().Drops["overload"]
+		// A flood needs repeating only if the flooder's share is renewed in the middle of it.
+		eventually(t, "the relay to shed", func() bool {
+			calls++
+			call := udpPacket(modest.ip4, server4, 100, calls)
+			if err := relay.loopGroup.loops[0].call(t.Context(), func() { sendBehindAFlood(call) }); err != nil {
+				t.Fatal(err)
+			}
+			// The caller does not step meanwhile, so repair cannot hide a loss.
+			eventually(t, "a packet sent once", func() bool { return relay.got(call) == 1 })
+			return relay.snapshot().Drops["overload"] > before
+		})
 	}
 }
 

@@ -52,7 +52,7 @@ func (l *Locator) askAll(ctx context.Context, servers []netip.Addr, questions []
 			if len(reply.addresses) > 0 {
 				answers[reply.question], waiting[reply.question] = reply.addresses, 0
 				if enough == nil && reply.question != nat64Question {
-					enough = time.After(stragglerWait)
+					enough = time.After(l.stragglerWait)
 				}
 			}
 			if waiting[reply.question] == 0 {

@@ -45,9 +45,10 @@ type Options struct {
 // A Locator finds the addresses of one list of endpoints.
 type Locator struct {
 	options Options
-	// Tests replace these two.
-	dial     func(ctx context.Context, network string, to netip.AddrPort) (net.Conn, error)
-	routable func(netip.Addr) bool
+	// Tests replace these three.
+	dial          func(ctx context.Context, network string, to netip.AddrPort) (net.Conn, error)
+	routable      func(netip.Addr) bool
+	stragglerWait time.Duration
 
 	mu        sync.Mutex
 	endpoints []endpoint
@@ -65,7 +66,7 @@ type endpoint struct {
 
 // New loads what an earlier run remembered. It ignores a malformed endpoint.
 func New(o Options) *Locator {
-	l := &Locator{options: o}
+	l := &Locator{options: o, stragglerWait: stragglerWait}
 	dialer := net.Dialer{Control: o.Control}
 	l.dial = func(ctx context.Context, network string, to netip.AddrPort) (net.Conn, error) {
 		return dialer.DialContext(ctx, network, to.String())

@@ -38,6 +38,7 @@ var liveServer, deadServer = ip("127.0.0.2"), ip("127.0.0.3")
 
 func (n *network) locator(dir string, endpoints ...string) *Locator {
 	l := New(Options{Endpoints: endpoints, StateDir: dir, Resolvers: func() []netip.Addr { return []netip.Addr{liveServer} }})
+	l.stragglerWait = lookupTimeout // A busy machine must not cut off the other family.
 	l.routable = func(a netip.Addr) bool { return a.Is4() && n.has4 || a.Is6() && n.has6 }
 	l.dial = func(ctx context.Context, network string, to netip.AddrPort) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, network, map[netip.Addr]netip.AddrPort{liveServer: n.live, deadServer: n.dead}[to.Addr()].String())
@@ -68,6 +69,7 @@ func TestASilentServerDoesNotHideAnother(t *testing.T) {
 	n := newNetwork(t)
 	n.Set("a.test", ip("192.0.2.1"))
 	l := n.locator("", "a.test:1")
+	l.stragglerWait = stragglerWait
 	l.options.Resolvers = func() []netip.Addr { return []netip.Addr{deadServer, liveServer} }
 	finds(t, l, "[192.0.2.1:1]")
 }

@@ -150,9 +150,15 @@ func TestFloodFromStrangers(t *testing.T) {
 	}
 	late.reaches(server4)
 	w.lostNothing(down, up)
-	if n := w.relay.dropped(); n < uint64(waves*wave) {
-		t.Errorf("the relay counted %d drops of %d datagrams", n, waves*wave)
-	}
+	sent := uint64(waves * wave)
+	eventually(t, "the relay counts every datagram as dropped", func() bool {
+		if w.relay.dropped() >= sent {
+			return true
+		}
+		stranger.send(unknown[0]) // The kernel reports a full socket only with the next datagram.
+		sent++
+		return false
+	})
 	if n := stranger.received.Load(); n > 0 {
 		t.Errorf("the relay sent the stranger %d bytes", n)
 	}

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"net/netip"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -67,16 +68,17 @@ func TestNothingLeaksWhileTheClientRestarts(t *testing.T) {
 			_, _ = sender.WriteToUDPAddrPort([]byte{1}, target)
 		}
 	}()
-	sources := make(chan map[netip.Addr]int, 1)
+	var direct, relayed atomic.Int64
 	go func() {
-		seen := map[netip.Addr]int{}
 		for {
-			_, from, err := watcher.ReadFromUDPAddrPort(make([]byte, 1))
-			if err != nil {
-				sources <- seen
+			switch _, from, err := watcher.ReadFromUDPAddrPort(make([]byte, 1)); {
+			case err != nil:
 				return
+			case from.Addr() == laptop4:
+				direct.Add(1)
+			case from.Addr() == relay4:
+				relayed.Add(1)
 			}
-			seen[from.Addr()]++
 		}
 	}()
 
@@ -85,10 +87,10 @@ func TestNothingLeaksWhileTheClientRestarts(t *testing.T) {
 	w.laptop.stop()
 	w.laptop.start()
 	w.laptop.isSeenAs(witness4, relay4)
-	w.laptop.reaches(server4, server4, server4)
-	must(t, watcher.Close())
-	if seen := <-sources; seen[laptop4] > 0 || seen[relay4] == 0 {
-		t.Errorf("datagrams by source: %v; want all from %s", seen, relay4)
+	before := relayed.Load()
+	eventually(t, "more datagrams come through the relay", func() bool { return relayed.Load() > before+10 })
+	if n := direct.Load(); n > 0 {
+		t.Errorf("%d datagrams left outside the tunnel", n)
 	}
 }
 

@@ -253,9 +253,9 @@ func TestRelayForwardsNoPacketOutsideAConnection(t *testing.T) {
 	w.connect()
 	client, _ := w.laptop.inner()
 	relay, _ := w.relay.inner()
-	if !hearsStrayReply(t, w.server, w.relay, netip.MustParseAddr("198.51.100.1")) {
-		t.Fatal("a stray reply does not even cross a cable")
-	}
+	eventually(t, "a stray reply crosses a cable", func() bool {
+		return hearsStrayReply(t, w.server, w.relay, netip.MustParseAddr("198.51.100.1"))
+	})
 	for what, heard := range map[string]bool{
 		"a neighbour reaches a client":                   hearsStrayReply(t, w.server, w.laptop, client),
 		"a neighbour reaches the relay's tunnel address": hearsStrayReply(t, w.server, w.relay, relay),
