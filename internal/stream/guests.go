@@ -26,27 +26,36 @@ const (
 type guestList struct {
 	net.Listener
 	dropped atomic.Uint64
+	// nextHandshake is held by the guest whose TLS handshake is next.
+	nextHandshake turn
 
 	mu sync.Mutex
 	// guests are oldest first.
 	guests   []*guest
-	bySource map[netip.Prefix]int
+	bySource map[netip.Prefix]*source
+}
+
+func newGuestList(l net.Listener) *guestList {
+	return &guestList{Listener: l, nextHandshake: newTurn(), bySource: map[netip.Prefix]*source{}}
+}
+
+// A source is an IPv4 address or an IPv6 /64 that has guests.
+type source struct {
+	prefix netip.Prefix
+	guests int
+	// inLine is held by its one guest that waits for nextHandshake.
+	inLine turn
 }
 
 type guest struct {
 	net.Conn
-	list     *guestList
-	source   netip.Prefix
+	list   *guestList
+	source *source
+	// unlisted is closed when it is admitted or closed.
+	unlisted chan struct{}
 	timer    *time.Timer
 	received atomic.Int64
 	admitted atomic.Bool
-}
-
-// sourceOf counts an IPv6 network as one source.
-func sourceOf(addr netip.Addr) netip.Prefix {
-	addr = addr.Unmap()
-	source, _ := addr.Prefix(min(addr.BitLen(), 64)) // The length fits.
-	return source
 }
 
 func addrPort(a net.Addr) netip.AddrPort {
@@ -59,7 +68,7 @@ func (l *guestList) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &guest{Conn: conn, list: l, source: sourceOf(addrPort(conn.RemoteAddr()).Addr())}
+	g := &guest{Conn: conn, list: l, unlisted: make(chan struct{})}
 	if evicted := l.add(g); evicted != nil {
 		evicted.drop()
 	}
@@ -71,11 +80,11 @@ func (l *guestList) add(g *guest) (evicted *guest) {
 	defer l.mu.Unlock()
 	g.timer = time.AfterFunc(maxGuestTime, g.drop)
 	l.guests = append(l.guests, g)
-	l.bySource[g.source]++
+	l.count(g, addrPort(g.RemoteAddr()).Addr())
 	if len(l.guests) <= maxGuests {
 		return nil
 	}
-	return slices.MaxFunc(l.guests, func(a, b *guest) int { return l.bySource[a.source] - l.bySource[b.source] })
+	return slices.MaxFunc(l.guests, func(a, b *guest) int { return a.source.guests - b.source.guests })
 }
 
 func (l *guestList) remove(g *guest) (wasListed bool) {
@@ -84,15 +93,26 @@ func (l *guestList) remove(g *guest) (wasListed bool) {
 	i := slices.Index(l.guests, g)
 	if i >= 0 {
 		g.timer.Stop()
+		close(g.unlisted)
 		l.guests = slices.Delete(l.guests, i, i+1)
 		l.uncount(g)
 	}
 	return i >= 0
 }
 
+func (l *guestList) count(g *guest, from netip.Addr) {
+	from = from.Unmap()
+	prefix, _ := from.Prefix(min(from.BitLen(), 64)) // The length fits.
+	if l.bySource[prefix] == nil {
+		l.bySource[prefix] = &source{prefix: prefix, inLine: newTurn()}
+	}
+	g.source = l.bySource[prefix]
+	g.source.guests++
+}
+
 func (l *guestList) uncount(g *guest) {
-	if l.bySource[g.source]--; l.bySource[g.source] == 0 {
-		delete(l.bySource, g.source)
+	if g.source.guests--; g.source.guests == 0 {
+		delete(l.bySource, g.source.prefix)
 	}
 }
 
@@ -103,8 +123,7 @@ func (g *guest) comesFrom(addr netip.Addr) {
 	defer l.mu.Unlock()
 	if slices.Contains(l.guests, g) {
 		l.uncount(g)
-		g.source = sourceOf(addr)
-		l.bySource[g.source]++
+		l.count(g, addr)
 	}
 }
 

@@ -2,11 +2,7 @@ package stream
 
 import (
 	"context"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
 	"io"
 	"log"
 	"net"
@@ -50,33 +46,22 @@ type serverConn struct {
 
 // Listen opens the port. An address that is not valid stands for all.
 func Listen(at netip.AddrPort) (*Server, error) {
-	certificate, err := selfSigned()
+	config, err := serverTLS()
 	if err != nil {
 		return nil, err
 	}
 	// The session's keepalive is the only one, and Multipath TCP lacks our socket options.
-	config := net.ListenConfig{KeepAlive: -1, Control: func(_, _ string, conn syscall.RawConn) error { return tune(conn) }}
-	config.SetMultipathTCP(false)
-	listener, err := config.Listen(context.Background(), "tcp", net.TCPAddrFromAddrPort(at).String())
+	sockets := net.ListenConfig{KeepAlive: -1, Control: func(_, _ string, conn syscall.RawConn) error { return tune(conn) }}
+	sockets.SetMultipathTCP(false)
+	listener, err := sockets.Listen(context.Background(), "tcp", net.TCPAddrFromAddrPort(at).String())
 	if err != nil {
 		return nil, err
 	}
 	return &Server{
-		guests: &guestList{Listener: listener, bySource: map[netip.Prefix]int{}},
-		config: &tls.Config{Certificates: []tls.Certificate{certificate}, NextProtos: []string{"http/1.1"}},
+		guests: newGuestList(listener),
+		config: config,
 		conns:  map[session.AddrPair]*serverConn{}, byClient: map[any][]*serverConn{},
 	}, nil
-}
-
-func selfSigned() (tls.Certificate, error) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	if err != nil {
-		return tls.Certificate{}, err
-	}
-	template := &x509.Certificate{DNSNames: []string{"localhost"}, NotBefore: time.Now().AddDate(0, 0, -1), NotAfter: time.Now().AddDate(10, 0, 0)}
-	template.Subject.CommonName = "localhost"
-	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key}, err
 }
 
 // Addr is where the server listens.

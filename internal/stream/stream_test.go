@@ -19,10 +19,13 @@ import (
 )
 
 // echoServer takes a datagram that begins with 'A' for authentic, and returns each.
-func echoServer(t testing.TB) *Server {
+func echoServer(t testing.TB, prepare ...func(*Server)) *Server {
 	s, err := Listen(netip.MustParseAddrPort("127.0.0.1:0"))
 	if err != nil {
 		t.Fatal(err)
+	}
+	for _, f := range prepare {
+		f(s)
 	}
 	var running sync.WaitGroup
 	t.Cleanup(running.Wait)
@@ -104,15 +107,19 @@ func (l *fakeListener) Accept() (net.Conn, error) {
 func (c *fakeConn) RemoteAddr() net.Addr { return c.from }
 func (c *fakeConn) Close() error         { close(c.closed); return nil }
 
+func fakeGuests() (list *guestList, arrive func(from string) *guest) {
+	listener := new(fakeListener)
+	list = newGuestList(listener)
+	return list, func(from string) *guest {
+		listener.next = from
+		conn, _ := list.Accept()
+		return conn.(*guest)
+	}
+}
+
 func TestGuestsAreLimitedInNumberAndTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		listener := new(fakeListener)
-		list := &guestList{Listener: listener, bySource: map[netip.Prefix]int{}}
-		arrive := func(from string) *guest {
-			listener.next = from
-			conn, _ := list.Accept()
-			return conn.(*guest)
-		}
+		list, arrive := fakeGuests()
 		open := func(g *guest) bool {
 			select {
 			case <-g.Conn.(*fakeConn).closed:
