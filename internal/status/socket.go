@@ -100,10 +100,9 @@ func exchange(ctx context.Context, path, line string, read func(io.Reader) error
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	_ = conn.SetDeadline(time.Now().Add(exchangeTimeout)) // If it is closed, the write says so.
-	if _, err := io.WriteString(conn, line); err != nil {
-		return fmt.Errorf("ask the daemon: %w", err)
-	}
+	// The daemon hangs up on a caller that it does not trust. The read then fails too, and gives the remedy.
+	_ = conn.SetDeadline(time.Now().Add(exchangeTimeout))
+	_, _ = io.WriteString(conn, line)
 	return read(io.LimitReader(conn, maxSnapshot))
 }
 
