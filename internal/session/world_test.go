@@ -19,6 +19,7 @@ var (
 	homeAddr   = netip.MustParseAddrPort("198.51.100.2:40000")
 	awayAddr   = netip.MustParseAddrPort("203.0.113.9:41000")
 	thirdAddr  = netip.MustParseAddrPort("203.0.113.66:666")
+	streamAddr = netip.MustParseAddrPort("198.51.100.2:50000") // the client's end of a TCP connection
 	innerAddr  = netip.MustParseAddr("10.9.0.2")
 
 	clientKey = [32]byte{1: 1}
@@ -162,7 +163,7 @@ func (w *world) launch(f flight) {
 
 // arrive hands a datagram to its destination, as the daemon would.
 func (w *world) arrive(f flight) {
-	datagram, from := bytes.Clone(f.bytes), AddrPair{Remote: f.from}
+	datagram, from := bytes.Clone(f.bytes), AddrPair{Remote: f.from, Stream: f.from == streamAddr || f.from == StreamEndpoint}
 	if !f.up {
 		if f.to == w.addr || slices.Contains(w.spares[:], f.to) {
 			w.client.Receive(w.now, datagram, from, func(p []byte) { w.delivered(&w.down, p) })

@@ -1,8 +1,10 @@
 package e2e
 
 import (
+	"errors"
 	"net/http"
 	"net/netip"
+	"os"
 	"strings"
 	"testing"
 
@@ -15,8 +17,14 @@ const signInPage = "http://portal.test/in?room=1"
 // addPortal cuts the first link off, and has the router answer for the web. unfilter signs in.
 func (w *world) addPortal() {
 	w.t.Helper()
-	w.blackOut()
 	must(w.t, w.router.AddAddress("lo", hostnet.PortalProbes[0].String()+"/32"))
+	w.addSignInServer()
+}
+
+// addSignInServer is addPortal, but the router answers only at its own addresses.
+func (w *world) addSignInServer() {
+	w.t.Helper()
+	w.blackOut()
 	listener, err := w.router.ListenTCP(netip.AddrPortFrom(netip.IPv4Unspecified(), 80))
 	must(w.t, err)
 	server := &http.Server{Handler: http.RedirectHandler(signInPage, http.StatusFound)}
@@ -61,6 +69,53 @@ func TestSigningInToAPortal(t *testing.T) {
 	if log := w.laptop.daemon.Log(); strings.Contains(log, "restored") || strings.Contains(log, "degraded") {
 		t.Error("the client found fault with the host")
 	}
+}
+
+func TestAPortalThatOnlyHijacksDNS(t *testing.T) {
+	w := newWorld(t)
+	hotspot, _ := w.addResolvers()
+	w.configure()
+	w.laptop.set("kill_switch", "true")
+	w.addSignInServer()
+	if report := w.laptop.doctorFinds(true); strings.Contains(report, "captive portal") {
+		t.Errorf("doctor blames a portal where DNS is honest:\n%s", report)
+	}
+	hotspot.SetOthers(hotspot4)
+	w.laptop.start()
+	w.laptop.logs("a captive portal is in the way on eth0; the network gives the sign-in address " + signInPage)
+	saysAll(t, w.laptop.doctorFinds(true), "captive portal", signInPage)
+}
+
+func TestOnlyRootCanPause(t *testing.T) {
+	setpriv := installed(t, "setpriv")
+	w := connectedWorld(t)
+	asNobody := func(args ...string) error {
+		_, err := w.laptop.Run(within(t, waitTimeout), setpriv, append([]string{"--reuid=65534", "--regid=65534", "--clear-groups"}, args...)...)
+		return err
+	}
+	if err := asNobody("true"); err != nil {
+		t.Skip("becoming another user needs the real root:", err)
+	}
+	const copied = "/run/copy" // Others may not enter the binary's directory.
+	program, err := os.ReadFile(binary)
+	must(t, err)
+	must(t, w.laptop.Do(func() error { return errors.Join(os.WriteFile(copied, program, 0o700), os.Chmod(copied, 0o755)) }))
+	isRefused := func() {
+		t.Helper()
+		for _, args := range [][]string{{copied, "pause"}, {copied, "pause", "-i", "sprout0"}, {copied, "resume"}} {
+			if err := asNobody(args...); err == nil || !strings.Contains(err.Error(), "use sudo") {
+				t.Errorf("%v gave %v", args, err)
+			}
+		}
+		if w.laptop.status().PausedSeconds > 0 {
+			t.Error("the tunnel is paused")
+		}
+	}
+	isRefused()
+	must(t, w.laptop.Do(func() error {
+		return errors.Join(os.Chmod("/run/sprouttunnel", 0o755), os.Chmod("/run/sprouttunnel/sprout0.sock", 0o666))
+	}))
+	isRefused()
 }
 
 func TestEveryEndOfAPauseRestoresTheProtection(t *testing.T) {

@@ -18,6 +18,7 @@ import (
 type Server struct {
 	mu      sync.Mutex
 	records map[string][]netip.Addr
+	others  []netip.Addr
 	asked   map[string][]netip.Addr
 }
 
@@ -76,6 +77,13 @@ func (s *Server) Set(name string, addresses ...netip.Addr) {
 	s.records[name+"."] = addresses
 }
 
+// SetOthers gives addresses to every name that has not been Set.
+func (s *Server) SetOthers(addresses ...netip.Addr) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.others = addresses
+}
+
 // Askers returns the source of each query for a name.
 func (s *Server) Askers(name string) []netip.Addr {
 	s.mu.Lock()
@@ -108,7 +116,11 @@ func (s *Server) answer(query []byte, from netip.Addr) []byte {
 	s.asked[q.Name.String()] = append(s.asked[q.Name.String()], from.Unmap())
 	m.Response, m.RecursionAvailable, m.Additionals = true, true, nil
 	header := dnsmessage.ResourceHeader{Name: q.Name, Class: q.Class}
-	for _, addr := range s.records[q.Name.String()] {
+	addresses, known := s.records[q.Name.String()]
+	if !known {
+		addresses = s.others
+	}
+	for _, addr := range addresses {
 		switch {
 		case addr.Is4() && q.Type == dnsmessage.TypeA:
 			m.Answers = append(m.Answers, dnsmessage.Resource{Header: header, Body: &dnsmessage.AResource{A: addr.As4()}})
