@@ -14,6 +14,7 @@ import (
 	"sprouttunnel/config"
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/congestion/remy"
+	"sprouttunnel/internal/dirs"
 	"sprouttunnel/internal/dnsproxy"
 	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/locate"
@@ -137,14 +138,10 @@ func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
 	}
 	cl.host.Store(host)
 	cl.surroundings = surroundings{
-		path:      host,
-		resumes:   suspend.resumes,
-		newSocket: func() (*udp.Socket, error) { return clientSocket(c) },
-		newLocator: func(endpoints []config.Endpoint) locator {
-			return locate.New(locate.Options{
-				Endpoints: texts(endpoints), StateDir: hostnet.StateDir(), Control: hostnet.MarkSocket, Resolvers: host.Resolvers,
-			})
-		},
+		path:       host,
+		resumes:    suspend.resumes,
+		newSocket:  func() (*udp.Socket, error) { return clientSocket(c) },
+		newLocator: func(endpoints []config.Endpoint) locator { return locate.ForClient(c, dirs.State(), endpoints...) },
 	}
 	return func() error { return errors.Join(host.Close(), suspend.close()) }, nil
 }

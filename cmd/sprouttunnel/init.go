@@ -31,32 +31,15 @@ already exists.`,
 	cmd.Flags().Uint16Var(&options.TCPPort, "tcp-port", 0, "TCP `port` to listen on as well, such as 443, for networks that block UDP")
 	open := cmd.Flags().Bool("open-firewall", false, "let the tunnel through ufw, firewalld, Docker's rules or your own")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if _, err := os.Stat(*path); err == nil && *open && len(*endpoints)+len(*subnets) == 0 && options.ListenPort == 0 && options.TCPPort == 0 {
-			c, err := config.Load(*path)
-			if err != nil {
-				return err
-			}
-			if c.Relay == nil {
-				return fmt.Errorf("%s is a client's file: run this on the relay", *path)
-			}
-			return openFirewall(cmd, c)
+		onlyOpen := *open && len(*endpoints)+len(*subnets) == 0 && options.ListenPort == 0 && options.TCPPort == 0
+		if _, err := os.Stat(*path); err == nil && onlyOpen {
+			return openFirewallOfExisting(cmd, *path)
 		}
 		if len(*endpoints) == 0 {
 			return fmt.Errorf("say where clients will reach this relay, as in `%s`", strings.TrimSpace(cmd.Example))
 		}
-		for _, text := range *endpoints {
-			endpoint, err := config.ParseEndpoint(text)
-			if err != nil {
-				return fmt.Errorf("--endpoint: %w", err)
-			}
-			options.Endpoints = append(options.Endpoints, endpoint)
-		}
-		for _, text := range *subnets {
-			subnet, err := netip.ParsePrefix(strings.TrimSpace(text))
-			if err != nil {
-				return fmt.Errorf("--subnet: %q is not a subnet: write one such as 198.19.64.0/20", text)
-			}
-			options.Subnets = append(options.Subnets, subnet)
+		if err := parseNetworkFlags(&options, *endpoints, *subnets); err != nil {
+			return err
 		}
 		c, err := config.CreateRelay(*path, options)
 		if err != nil {
@@ -73,4 +56,33 @@ already exists.`,
 		return nil
 	}
 	return cmd
+}
+
+func openFirewallOfExisting(cmd *cobra.Command, path string) error {
+	c, err := config.Load(path)
+	if err != nil {
+		return err
+	}
+	if c.Relay == nil {
+		return fmt.Errorf("%s is a client's file: run this on the relay", path)
+	}
+	return openFirewall(cmd, c)
+}
+
+func parseNetworkFlags(options *config.RelayOptions, endpoints, subnets []string) error {
+	for _, text := range endpoints {
+		endpoint, err := config.ParseEndpoint(text)
+		if err != nil {
+			return fmt.Errorf("--endpoint: %w", err)
+		}
+		options.Endpoints = append(options.Endpoints, endpoint)
+	}
+	for _, text := range subnets {
+		subnet, err := netip.ParsePrefix(strings.TrimSpace(text))
+		if err != nil {
+			return fmt.Errorf("--subnet: %q is not a subnet: write one such as 198.19.64.0/20", text)
+		}
+		options.Subnets = append(options.Subnets, subnet)
+	}
+	return nil
 }

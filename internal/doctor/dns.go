@@ -33,10 +33,7 @@ var (
 	errNoAnswer      = errors.New("does not answer")
 )
 
-func (e *exam) checkDNS(ctx context.Context) []finding {
-	if e.config.Relay != nil {
-		return e.checkRelayDNS(ctx)
-	}
+func (e *exam) checkClientDNS(ctx context.Context) []finding {
 	var found []finding
 	servers := e.config.Client.DNS
 	if len(servers) == 0 {

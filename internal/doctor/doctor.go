@@ -37,6 +37,10 @@ func ok(format string, args ...any) []finding {
 
 func fail(what, fix string) []finding { return []finding{{fault, what, fix}} }
 
+func warn(what, fix string) []finding { return []finding{{warning, what, fix}} }
+
+func skip(why string) []finding { return []finding{{level: skipped, what: why}} }
+
 func findings(l level, problems []hostnet.Problem) (list []finding) {
 	for _, p := range problems {
 		list = append(list, finding{l, p.What, p.Fix})
@@ -61,32 +65,51 @@ type exam struct {
 }
 
 type check struct {
-	name string
-	// role limits the check to one end; "" is both.
-	role                        config.Role
-	needsConfig, needsPrivilege bool
-	// skipsPause is set for a check of what a pause undoes.
-	skipsPause bool
-	run        func(*exam, context.Context) []finding
+	name  string
+	run   func(*exam, context.Context) []finding
+	needs need
 }
 
-func checks() []check {
-	return []check{
-		{name: "configuration", run: (*exam).checkConfig},
-		{name: "capabilities", run: (*exam).checkCapabilities},
-		{name: "TUN device", run: (*exam).checkTUN},
-		{name: "daemon", needsConfig: true, needsPrivilege: true, run: (*exam).checkDaemon},
-		{name: "forwarding", role: config.RoleRelay, needsConfig: true, run: (*exam).checkForwarding},
-		{name: "firewalls", needsConfig: true, needsPrivilege: true, run: (*exam).checkFirewalls},
-		{name: "subnets", needsConfig: true, run: (*exam).checkSubnets},
-		{name: "peers", role: config.RoleRelay, needsConfig: true, run: (*exam).checkPeers},
-		{name: "pause", role: config.RoleClient, needsConfig: true, run: (*exam).checkPause},
-		{name: "routes", skipsPause: true, role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkRoutes},
-		{name: "relay", role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkRelay},
-		{name: "links", role: config.RoleClient, needsConfig: true, run: (*exam).checkOtherLinks},
-		{name: "traffic", skipsPause: true, role: config.RoleClient, needsConfig: true, needsPrivilege: true, run: (*exam).checkTraffic},
-		{name: "DNS", skipsPause: true, needsConfig: true, needsPrivilege: true, run: (*exam).checkDNS},
+// A need is a reason to skip a check.
+type need uint8
+
+const (
+	needsPrivilege need = 1 << iota
+	// needsNoPause marks a check of what a pause undoes.
+	needsNoPause
+)
+
+// checks lists those that apply to a file, which is nil if it did not load.
+func checks(c *config.Config) []check {
+	list := []check{
+		{"configuration", (*exam).checkConfig, 0},
+		{"capabilities", (*exam).checkCapabilities, 0},
+		{"TUN device", (*exam).checkTUN, 0},
 	}
+	switch {
+	case c == nil:
+		return list
+	case c.Role == config.RoleRelay:
+		return append(list, []check{
+			{"daemon", (*exam).checkDaemon, needsPrivilege},
+			{"forwarding", (*exam).checkForwarding, 0},
+			{"firewalls", (*exam).checkRelayFirewalls, needsPrivilege},
+			{"subnets", (*exam).checkSubnets, 0},
+			{"peers", (*exam).checkPeers, 0},
+			{"DNS", (*exam).checkRelayDNS, needsPrivilege},
+		}...)
+	}
+	return append(list, []check{
+		{"daemon", (*exam).checkDaemon, needsPrivilege},
+		{"firewalls", (*exam).checkClientFirewalls, needsPrivilege},
+		{"subnets", (*exam).checkSubnets, 0},
+		{"pause", (*exam).checkPause, 0},
+		{"routes", (*exam).checkRoutes, needsPrivilege | needsNoPause},
+		{"relay", (*exam).checkRelay, needsPrivilege},
+		{"links", (*exam).checkOtherLinks, 0},
+		{"traffic", (*exam).checkTraffic, needsPrivilege | needsNoPause},
+		{"DNS", (*exam).checkClientDNS, needsPrivilege | needsNoPause},
+	}...)
 }
 
 // Run examines the host for the configuration that load returns, writing each
@@ -101,7 +124,7 @@ func Run(ctx context.Context, w io.Writer, load func() (*config.Config, error)) 
 		e.daemonErr = err
 	}
 	faults := 0
-	for _, c := range checks() {
+	for _, c := range checks(e.config) {
 		for _, f := range e.perform(ctx, c) {
 			if f.level == fault {
 				faults++
@@ -122,12 +145,10 @@ func Run(ctx context.Context, w io.Writer, load func() (*config.Config, error)) 
 
 func (e *exam) perform(ctx context.Context, c check) []finding {
 	switch {
-	case c.needsConfig && e.config == nil, c.role != "" && c.role != e.config.Role:
-		return nil
-	case c.needsPrivilege && !e.privileged:
-		return []finding{{level: skipped, what: "needs CAP_NET_ADMIN"}}
-	case c.skipsPause && e.paused():
-		return []finding{{level: skipped, what: "the tunnel is paused"}}
+	case c.needs&needsPrivilege != 0 && !e.privileged:
+		return skip("needs CAP_NET_ADMIN")
+	case c.needs&needsNoPause != 0 && e.paused():
+		return skip("the tunnel is paused")
 	}
 	return c.run(e, ctx)
 }

@@ -62,3 +62,14 @@ func RelayPorts(r *config.Relay) string {
 	}
 	return fmt.Sprint("UDP port ", r.ListenPort, " and TCP port ", r.TCPPort)
 }
+
+func (e *exam) checkClientFirewalls(context.Context) []finding {
+	likely, err := hostnet.OutputBlocks(e.config.Interface, e.config.Client.Endpoints[0].Port)
+	if err != nil {
+		return cannotLook(err)
+	}
+	if len(likely) > 0 {
+		return findings(warning, likely)
+	}
+	return ok("none on this host is in the way")
+}

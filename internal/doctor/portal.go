@@ -10,15 +10,13 @@ import (
 	"sprouttunnel/internal/status"
 )
 
-func (e *exam) paused() bool { return e.daemon != nil && e.daemon.PausedSeconds > 0 }
-
 // checkPause says nothing unless there is a pause.
 func (e *exam) checkPause(context.Context) []finding {
 	if !e.paused() {
 		return nil
 	}
 	left := time.Duration(e.daemon.PausedSeconds) * time.Second
-	return []finding{{warning, fmt.Sprintf("for up to %v more, %s", left, status.PausedNotice), "sprouttunnel resume"}}
+	return warn(fmt.Sprintf("for up to %v more, %s", left, status.PausedNotice), "sprouttunnel resume")
 }
 
 // checkOtherLinks reports the portals that the tunnel is getting around.

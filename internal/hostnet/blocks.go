@@ -8,13 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
-
-// strangers stand for the Internet in probes. The documentation ranges would not
-// do, since firewalls drop those as bogons.
-var strangers = []netip.Addr{netip.MustParseAddr("198.41.0.4"), netip.MustParseAddr("2001:503:ba3e::2:30")}
 
 // The ports of a probe that stands for any program's connection.
 const probeSourcePort, probeServerPort = 40000, 443
@@ -74,7 +69,7 @@ func RelayBlocks(o RelayOptions, public ...netip.Addr) ([]Block, error) {
 				optional: own.Is6() && has4,
 			})
 		}
-		if u, ok := findUplink(own); ok {
+		if u, ok := findInternetLink(own); ok {
 			needs = append(needs, need{
 				what:   "the packets that clients send through this relay",
 				probes: overBothTransports(probe{in: tunnel, out: u.link, from: client, to: netip.AddrPortFrom(u.stranger, probeServerPort)}),
@@ -163,55 +158,4 @@ func findInterface(name string) net.Interface {
 		return *link
 	}
 	return net.Interface{Name: name, Index: math.MaxInt32}
-}
-
-// An uplink is an interface to the Internet, our address there, and a host beyond it.
-type uplink struct {
-	link          net.Interface
-	own, stranger netip.Addr
-}
-
-func strangerLike(addr netip.Addr) netip.Addr {
-	if addr.Is4() {
-		return strangers[0]
-	}
-	return strangers[1]
-}
-
-func findUplink(family netip.Addr) (uplink, bool) {
-	stranger := strangerLike(family)
-	routes, err := netlink.RouteGetWithOptions(stranger.AsSlice(), &netlink.RouteGetOptions{Mark: Mark})
-	if err != nil || len(routes) == 0 || !routes[0].Src.IsGlobalUnicast() {
-		return uplink{}, false
-	}
-	link, err := net.InterfaceByIndex(routes[0].LinkIndex)
-	if err != nil {
-		return uplink{}, false
-	}
-	return uplink{*link, toAddr(routes[0].Src), stranger}, true
-}
-
-// findEntrances returns the ways in from the Internet, at least one: the public
-// addresses that are the host's own, or else the uplinks.
-func findEntrances(public []netip.Addr) (entrances []uplink) {
-	addresses, _ := listAddresses() // The uplinks will do.
-	for _, own := range public {
-		if i := slices.IndexFunc(addresses, func(a netlink.Addr) bool { return toAddr(a.IP) == own }); i >= 0 {
-			if link, err := net.InterfaceByIndex(addresses[i].LinkIndex); err == nil && link.Flags&net.FlagLoopback == 0 {
-				entrances = append(entrances, uplink{*link, own, strangerLike(own)})
-			}
-		}
-	}
-	if len(entrances) > 0 {
-		return entrances
-	}
-	for _, stranger := range strangers {
-		if u, ok := findUplink(stranger); ok {
-			entrances = append(entrances, u)
-		}
-	}
-	if len(entrances) == 0 {
-		return []uplink{{net.Interface{Name: "?", Index: math.MaxInt32}, netip.IPv4Unspecified(), strangers[0]}}
-	}
-	return entrances
 }

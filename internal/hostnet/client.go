@@ -52,7 +52,7 @@ type Client struct {
 	forwarder   Forwarder
 	network     Network
 	overlaps    []Problem
-	uplinks     []defaultLink
+	chosen      []defaultLink
 	linkRouting linkRouting
 	pause       pause
 	// adapting is set for a pass in which what we want has changed.
@@ -140,17 +140,6 @@ func (c *Client) survey() (bool, error) {
 	return false, c.surveyLinks(addressesOfRelay)
 }
 
-func (c *Client) surveyLinks(relay []netip.Addr) error {
-	uplinks, err := findLinks(c.options.Interface, relay, c.options.Links)
-	if err != nil {
-		return err
-	}
-	routing := routeLinks(uplinks, slices.Concat(relay, PortalProbes), c.rules.routingRules())
-	c.adapting = c.adapting || !reflect.DeepEqual(routing.rules, c.linkRouting.rules)
-	c.uplinks, c.linkRouting = uplinks, routing
-	return nil
-}
-
 func (c *Client) ensureRoutingRules() (bool, error) {
 	return ensureRules(slices.Concat(c.linkRouting.rules, c.rules.routingRules()))
 }
@@ -184,40 +173,6 @@ func (c *Client) ensureDesktopOnline() (bool, error) {
 	}
 	return false, c.journal.resumeConnectivityCheck()
 }
-
-// notePath signals a change in the way to the relay or, while there is no way,
-// in the network.
-func (c *Client) notePath(n Network) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	path, outline := pathTo(c.endpoint), fmt.Sprint(n.Addresses, n.Routes)
-	if c.outline != "" && (path != c.path || path == "" && outline != c.outline) {
-		c.signalChange()
-	}
-	c.path, c.outline = path, outline
-}
-
-func (c *Client) signalChange() {
-	select {
-	case c.changed <- struct{}{}:
-	default:
-	}
-}
-
-// SetEndpoint names the relay address whose path PathChanged follows.
-func (c *Client) SetEndpoint(addr netip.Addr) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if addr != c.endpoint {
-		c.endpoint, c.path = addr, pathTo(addr)
-	}
-}
-
-// PathChanged delivers a value when the interface, source address or gateway
-// towards the endpoint changes, on any change of network while there is no
-// route to it, and when Links would differ. Changes that come before the value is
-// taken merge into it.
-func (c *Client) PathChanged() <-chan struct{} { return c.changed }
 
 // Resolvers returns the network's own DNS servers, best first.
 func (c *Client) Resolvers() []netip.Addr {

@@ -75,15 +75,15 @@ func (c *Client) staleServers() (stale []netip.Addr) {
 		if s.IsLoopback() || !c.isNetworkServer(s) || slices.Contains(stale, s) {
 			continue
 		}
-		if way := wayTo(s); slices.Contains(c.rules.uplinks, way) || c.swallows(s, way) && !isPublic(s) {
+		if way := wayTo(s); slices.Contains(c.rules.uplinks, way) || c.onlyByDefaultRoute(s, way) && !isPublic(s) {
 			stale = append(stale, s)
 		}
 	}
 	return stale
 }
 
-// swallows reports an address that only the default route brings into the tunnel.
-func (c *Client) swallows(addr netip.Addr, way string) bool {
+// onlyByDefaultRoute reports an address that only the default route brings into the tunnel.
+func (c *Client) onlyByDefaultRoute(addr netip.Addr, way string) bool {
 	return way == c.rules.device.name && !slices.ContainsFunc(c.rules.prefixes, func(p netip.Prefix) bool { return !isDefault(p) && p.Contains(addr) })
 }
 
@@ -96,9 +96,9 @@ func (c *Client) ensureForwarder() (port uint16, err error) {
 		}
 		way := wayTo(s)
 		if c.rules.killSwitch {
-			return slices.Contains(c.rules.nested(), way) || way == c.rules.device.name && !c.swallows(s, way)
+			return slices.Contains(c.rules.nested(), way) || way == c.rules.device.name && !c.onlyByDefaultRoute(s, way)
 		}
-		if c.swallows(s, way) || slices.Contains(c.rules.uplinks, way) {
+		if c.onlyByDefaultRoute(s, way) || slices.Contains(c.rules.uplinks, way) {
 			plan.outside = append(plan.outside, s)
 		}
 		return true

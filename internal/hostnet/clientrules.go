@@ -9,8 +9,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const killSwitchChain = "kill-switch"
-
 // clientRules is everything that decides the client's routing rules and nftables table.
 type clientRules struct {
 	device *device
@@ -130,7 +128,7 @@ func (r clientRules) markArriving() *chain {
 	// Connection tracking takes the first packet that it sees for the start, so
 	// an older outbound connection can look inbound. Its port gives it away.
 	inbound := slices.Concat(markConnection(), setMark(), accept())
-	c.add(opening(), inbound)
+	c.add(initialSYN(), inbound)
 	for _, ports := range slices.Concat(r.ports.fixed, r.ports.listening) {
 		c.add(tcp(), toPort(ports), inbound)
 	}
@@ -163,41 +161,7 @@ func (r clientRules) markLeaving() *chain {
 	// SSH session that started us.
 	for _, ports := range slices.Concat(r.ports.fixed, r.ports.listening) {
 		c.add(tcp(), fromPort(ports), isReply(), markConnection(), setMark(), accept())
-		c.add(not(opening()), fromPort(ports), isNew(), markConnection(), setMark(), accept())
-	}
-	return c
-}
-
-// blockLeaks is the kill switch. It mirrors the routing rules: the longest
-// prefix decides, and the tunnel wins a tie.
-func (r clientRules) blockLeaks() *chain {
-	c := &chain{name: killSwitchChain}
-	c.add(outOn(r.device.name), accept())
-	c.add(inOn(r.device.name), accept())
-	c.add(outOn("lo"), accept())
-	c.add(marked(Mark), accept())
-	c.add(neighbourDiscovery(), accept())
-	for _, name := range r.nested() {
-		c.add(outOn(name), accept())
-	}
-	if len(r.dns) > 0 {
-		r.blockLookups(c)
-	}
-	for _, p := range onLink {
-		c.add(to(p), accept())
-	}
-	c.add(to(netip.MustParsePrefix("fe80::/10")), accept())
-	for bits := 128; bits >= 0; bits-- {
-		for _, p := range r.prefixes {
-			if p.Bits() == bits {
-				c.refuse(prohibited, to(p))
-			}
-		}
-		for _, lan := range r.connected {
-			if lan.Prefix.Bits() == bits {
-				c.add(outOn(lan.Interface), to(lan.Prefix), accept())
-			}
-		}
+		c.add(not(initialSYN()), fromPort(ports), isNew(), markConnection(), setMark(), accept())
 	}
 	return c
 }

@@ -1,17 +1,16 @@
 package hostnet
 
 import (
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"sprouttunnel/internal/atomicfile"
+	"sprouttunnel/internal/dirs"
 )
 
 // journalVersion changes only if an older release would misread the file.
@@ -55,7 +54,7 @@ type journal struct {
 }
 
 func journalPath(r role) string {
-	return filepath.Join(StateDir(), "host-"+string(r)+".json")
+	return filepath.Join(dirs.State(), "host-"+string(r)+".json")
 }
 
 // openJournal takes the role's lock and loads what a crashed run left. A state
@@ -85,8 +84,7 @@ func openJournal(r role) (*journal, error) {
 
 // openLock falls back on the runtime directory, which is in memory.
 func openLock(r role) *os.File {
-	runtimeDir, _, _ := strings.Cut(os.Getenv("RUNTIME_DIRECTORY"), ":")
-	for _, dir := range []string{StateDir(), cmp.Or(runtimeDir, "/run/sprouttunnel")} {
+	for _, dir := range []string{dirs.State(), dirs.Runtime()} {
 		_ = os.MkdirAll(dir, 0o700) // The open then fails too.
 		if file, err := os.OpenFile(filepath.Join(dir, string(r)+".lock"), os.O_RDONLY|os.O_CREATE, 0o600); err == nil {
 			return file
@@ -131,7 +129,7 @@ func parseRecord(data []byte) (record, error) {
 // still undo that change, but a crash cannot.
 func (j *journal) save() error {
 	if j.unsaved = j.write(); j.unsaved != nil {
-		j.unsaved = fmt.Errorf("record the host's settings: %w; make room in %s, or set STATE_DIRECTORY to a writable directory", j.unsaved, StateDir())
+		j.unsaved = fmt.Errorf("record the host's settings: %w; make room in %s, or set STATE_DIRECTORY to a writable directory", j.unsaved, dirs.State())
 	}
 	return j.unsaved
 }
@@ -147,7 +145,7 @@ func (j *journal) write() error {
 	if err != nil {
 		return err
 	}
-	if err := os.MkdirAll(StateDir(), 0o700); err != nil {
+	if err := os.MkdirAll(dirs.State(), 0o700); err != nil {
 		return err
 	}
 	return atomicfile.Write(j.path, data, 0o600)

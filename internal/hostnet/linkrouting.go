@@ -22,7 +22,7 @@ type linkRouting struct {
 }
 
 // routeLinks puts its rules just ahead of the given ones.
-func routeLinks(uplinks []defaultLink, relay []netip.Addr, others []*netlink.Rule) (lr linkRouting) {
+func routeLinks(chosen []defaultLink, relay []netip.Addr, others []*netlink.Rule) (lr linkRouting) {
 	priority := firstPriority
 	for _, r := range others {
 		priority = min(priority, r.Priority)
@@ -30,7 +30,7 @@ func routeLinks(uplinks []defaultLink, relay []netip.Addr, others []*netlink.Rul
 	relay = slices.DeleteFunc(slices.Clone(relay), netip.Addr.Is6)
 	slices.SortFunc(relay, netip.Addr.Compare)
 	relay = slices.Compact(relay)
-	for i, u := range uplinks {
+	for i, u := range chosen {
 		if u.Index == 0 || u.IPv4 == "" || len(relay) == 0 {
 			continue
 		}
@@ -80,3 +80,6 @@ func ensureLinkRoutes(want []netlink.Route) error {
 	}
 	return err
 }
+
+// PortalProbes are documentation addresses (RFC 5737, RFC 3849), for which only a captive portal answers.
+var PortalProbes = []netip.Addr{netip.MustParseAddr("203.0.113.113"), netip.MustParseAddr("2001:db8:113::113")}

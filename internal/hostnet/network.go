@@ -133,14 +133,6 @@ func routeTo(addr netip.Addr) (netlink.Route, bool) {
 	return routes[0], true
 }
 
-// isDefault reports a default route, or a piece of one: no real network is so wide.
-func isDefault(p netip.Prefix) bool { return p.Bits() < 7 }
-
-// isPublic reports an address that may be anywhere on the Internet.
-func isPublic(addr netip.Addr) bool {
-	return addr.IsGlobalUnicast() && !addr.IsPrivate() && !netip.MustParsePrefix("100.64.0.0/10").Contains(addr)
-}
-
 // uplinks names the interfaces that have a default route.
 func (n Network) uplinks() (names []string) {
 	for _, r := range n.Routes {

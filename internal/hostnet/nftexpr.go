@@ -111,8 +111,8 @@ func tcpFlags(examined, set byte) clause {
 	return append(tcp(), transportField(13, 1), mask([]byte{examined}), compare(expr.CmpOpEq, []byte{set}))
 }
 
-// opening matches the packet that starts a TCP connection.
-func opening() clause { return tcpFlags(tcpSYN|tcpACK, tcpSYN) }
+// initialSYN matches the packet that starts a TCP connection.
+func initialSYN() clause { return tcpFlags(tcpSYN|tcpACK, tcpSYN) }
 
 // neighbourDiscovery matches ICMPv6 types 133 to 136 (RFC 4861).
 func neighbourDiscovery() clause {

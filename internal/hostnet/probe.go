@@ -58,17 +58,17 @@ func probeChains(tunnel string, servesDNS bool) []*chain {
 // *net.OpError of the read. A relay that does not know an early probe lets it
 // expire, which gives EHOSTUNREACH.
 func (p Probe) Send(ctx context.Context, tunnel string) error {
-	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) (err error) {
-		controlErr := raw.Control(func(fd uintptr) {
-			err = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_RECVERR, 1)
+	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
+		return withDescriptor(raw, func(fd int) error {
+			err := unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_RECVERR, 1)
 			if p != ProbeForwarding {
-				err = errors.Join(err, unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_TTL, 1))
+				err = errors.Join(err, unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_TTL, 1))
 			}
 			if wayTo(probeAddress) != tunnel { // Only some routes use the tunnel, or another VPN runs inside it.
-				err = errors.Join(err, unix.BindToDevice(int(fd), tunnel))
+				err = errors.Join(err, unix.BindToDevice(fd, tunnel))
 			}
+			return err
 		})
-		return errors.Join(controlErr, err)
 	}}
 	conn, err := dialer.DialContext(ctx, "udp4", netip.AddrPortFrom(probeAddress, uint16(p)).String())
 	if err != nil {

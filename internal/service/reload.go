@@ -6,11 +6,11 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strings"
 	"syscall"
 	"time"
 
 	"sprouttunnel/internal/atomicfile"
+	"sprouttunnel/internal/dirs"
 )
 
 const (
@@ -23,7 +23,7 @@ const (
 // verdictPath is where a daemon under systemd leaves the outcome of a reload,
 // since a signal carries no answer. It is empty outside systemd.
 func verdictPath() string {
-	if dir, _, _ := strings.Cut(os.Getenv("RUNTIME_DIRECTORY"), ":"); dir != "" {
+	if dir := dirs.UnitRuntime(); dir != "" {
 		return filepath.Join(dir, "reload")
 	}
 	return ""

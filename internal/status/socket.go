@@ -15,6 +15,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"sprouttunnel/internal/dirs"
 )
 
 const (
@@ -31,19 +33,12 @@ const (
 // ErrNotRunning means that no daemon listens on the socket.
 var ErrNotRunning = errors.New("sprouttunnel is not running")
 
-func socketDir() string {
-	if dir, _, _ := strings.Cut(os.Getenv("RUNTIME_DIRECTORY"), ":"); dir != "" {
-		return dir
-	}
-	return "/run/sprouttunnel"
-}
-
 // SocketPath is where the daemon that owns an interface listens.
-func SocketPath(device string) string { return filepath.Join(socketDir(), device+".sock") }
+func SocketPath(device string) string { return filepath.Join(dirs.Runtime(), device+".sock") }
 
 // FindSocket returns the socket of the only running daemon.
 func FindSocket(ctx context.Context) (string, error) {
-	entries, err := os.ReadDir(socketDir())
+	entries, err := os.ReadDir(dirs.Runtime())
 	if err != nil {
 		return "", explain(err)
 	}

@@ -29,10 +29,7 @@ type firstHop struct {
 func Routes(c *config.Config, links hostnet.LinkOptions) func(context.Context) ([]Route, error) {
 	var hops []*firstHop
 	add := func(at config.Endpoint, routes ...Route) {
-		hops = append(hops, &firstHop{routes: routes, locator: locate.New(locate.Options{
-			Endpoints: []string{at.String()}, Control: hostnet.MarkSocket,
-			Resolvers: func() []netip.Addr { return hostnet.NetworkResolvers(c.Interface, c.Addresses) },
-		})})
+		hops = append(hops, &firstHop{routes: routes, locator: locate.ForClient(c, "", at)})
 	}
 	if proxy := c.Client.Proxy; proxy.IsSet() {
 		var routes []Route

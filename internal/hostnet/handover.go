@@ -28,13 +28,6 @@ func forwardingSwitch(family int) string {
 	return forwarding6
 }
 
-func familyName(family int) string {
-	if family == unix.AF_INET {
-		return "ipv4"
-	}
-	return "ipv6"
-}
-
 // switchOf returns the shared switch that a setting stands or falls with, if any.
 func switchOf(name string) (shared string, family int) {
 	switch {
@@ -111,9 +104,9 @@ func translates(e expr.Any) bool {
 }
 
 // newInterfaces sorts those that have appeared since we turned forwarding on.
-// Guests are the networks of containers, virtual machines and other VPNs. The
+// Foreign ones are the networks of containers, virtual machines and other VPNs. The
 // host's own, its hardware and its uplink, may just have come up after us.
-func (j *journal) newInterfaces(family int) (guests, own []string) {
+func (j *journal) newInterfaces(family int) (foreign, own []string) {
 	links, _ := dump(netlink.LinkList)
 	addresses, _ := listAddresses()
 	network, _ := ReadNetwork("")
@@ -128,10 +121,10 @@ func (j *journal) newInterfaces(family int) (guests, own []string) {
 		case slices.ContainsFunc(addresses, func(a netlink.Addr) bool {
 			return a.LinkIndex == link.Attrs().Index && familyOf(toAddr(a.IP)) == family
 		}):
-			guests = append(guests, name)
+			foreign = append(foreign, name)
 		}
 	}
-	return guests, own
+	return foreign, own
 }
 
 func (j *journal) newerThanOurChange(shared string, traces []string) []string {
@@ -147,8 +140,8 @@ func (j *journal) handOver() (reasons []string) {
 		}
 		users := j.newerThanOurChange(shared, tracesOfUse(shared))
 		if _, family := switchOf(shared); family != 0 {
-			guests, _ := j.newInterfaces(family)
-			users = append(guests, users...)
+			foreign, _ := j.newInterfaces(family)
+			users = append(foreign, users...)
 		}
 		if len(users) > 0 {
 			reasons = append(reasons, fmt.Sprintf("%s stays on, for %s", dotted(shared), users[0]))
