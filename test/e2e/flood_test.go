@@ -170,9 +170,7 @@ func TestUnprovenAddressGetsAtMostThreeTimesWhatItSent(t *testing.T) {
 		// The relay sees the client roam, and has a stream to send it.
 		"roaming": func(w *world) {
 			w.connect()
-			stream, err := testbed.StartStream(within(w.t, waitTimeout), w.route(server4), testbed.Down, testbed.FloodOf(1))
-			must(w.t, err)
-			w.t.Cleanup(stream.Stop)
+			stream := w.stream(testbed.Down, testbed.FloodOf(1))
 			eventually(w.t, "the stream flows", func() bool { return stream.Received() > 20 })
 		},
 		"handshakes": func(w *world) {

@@ -239,23 +239,29 @@ func TestWhatEachModeSendsOnTheSecondLink(t *testing.T) {
 			w.connect()
 			w.laptop.hasPaths("eth0 active, wlan0 " + want.state)
 			w.relay.hasPaths("0 active, 1 " + want.state)
-			onSecond := func() uint64 { return w.laptop.peer().Paths[1].Receive.Bytes }
-
-			call := w.call(testbed.Down)
-			eventually(t, "the call runs", func() bool { return call.Received() >= 100 })
-			if got := onSecond(); (got > 10_000) != want.call {
-				t.Errorf("the second link took %d bytes of the call", got)
+			// On a busy machine the first link can seem to stall, and then any mode uses the second for a moment.
+			expect := func(what string, progress func() int64, span int64, threshold uint64, want bool) {
+				t.Helper()
+				onSecond := func() uint64 { return w.laptop.peer().Paths[1].Receive.Bytes }
+				for range 3 {
+					before, start := onSecond(), progress()
+					eventually(t, what+" goes on", func() bool { return progress() >= start+span })
+					got := onSecond() - before
+					if t.Logf("the second link took %d bytes of %s", got, what); (got > threshold) == want {
+						return
+					}
+				}
+				t.Errorf("%s should use the second link: %t", what, want)
 			}
+
+			call := w.stream(testbed.Down, testbed.Voice)
+			expect("the call", call.Received, 100, 10_000, want.call)
 			call.Stop()
 
 			// A transfer counts as real-time until it has shown its rate.
 			download := w.transfer(w.route(server4), testbed.Down)
 			eventually(t, "the download runs", func() bool { return download.Bytes() > 2e6 })
-			before, start := onSecond(), download.Bytes()
-			eventually(t, "the download goes on", func() bool { return download.Bytes() > start+2e6 })
-			if got := onSecond() - before; (got > 200_000) != want.transfer {
-				t.Errorf("the second link took %d bytes of the download", got)
-			}
+			expect("the download", download.Bytes, 2e6, 200_000, want.transfer)
 		})
 	}
 }

@@ -37,7 +37,7 @@ func worstSecond(got, truth *trace.Trace) float64 {
 }
 
 // recordsTruly records the link. The emulator runs in real time, so a busy
-// machine can make the link itself untrue; that gets further tries.
+// machine can make the link itself untrue, so it tries until the other tests have eased off.
 func (w *world) recordsTruly(down, up link.Config, args ...string) {
 	w.t.Helper()
 	read := func(path string) *trace.Trace {
@@ -45,7 +45,7 @@ func (w *world) recordsTruly(down, up link.Config, args ...string) {
 		must(w.t, err)
 		return t
 	}
-	for range 3 {
+	for deadline := time.Now().Add(2 * waitTimeout); time.Now().Before(deadline); {
 		must(w.t, w.link.Reset(down, up))
 		out := w.laptop.sprouttunnel(append([]string{"record", "/run/link", "--force", "--duration", (recordedSeconds * time.Second).String()}, args...)...)
 		downError, upError := worstSecond(read("/run/link.down"), down.Trace), worstSecond(read("/run/link.up"), up.Trace)

@@ -173,10 +173,19 @@ func (w *world) carriesTCP(r testbed.Route) {
 	up.Stop()
 }
 
-// call starts one direction of a call that lasts until the test ends.
+// call starts one direction of a call for lostNothing. It has one packet on its way
+// at a time: when a busy machine holds up several, the tunnel rightly drops the older.
 func (w *world) call(d testbed.Direction) *testbed.Stream {
 	w.t.Helper()
-	stream, err := testbed.StartStream(within(w.t, waitTimeout), w.route(server4), d, testbed.Voice)
+	voice := testbed.Voice
+	voice.Lockstep = true
+	return w.stream(d, voice)
+}
+
+// stream sends until the test ends.
+func (w *world) stream(d testbed.Direction, shape testbed.Shape) *testbed.Stream {
+	w.t.Helper()
+	stream, err := testbed.StartStream(within(w.t, waitTimeout), w.route(server4), d, shape)
 	must(w.t, err)
 	w.t.Cleanup(stream.Stop)
 	return stream

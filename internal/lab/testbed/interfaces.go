@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -70,7 +71,23 @@ func (h *Host) SetUp(device string, up bool) error {
 
 // AddAddress gives an interface addresses in CIDR form.
 func (h *Host) AddAddress(device string, addresses ...string) error {
-	return h.changeAddresses(device, addresses, h.Netlink.AddrAdd)
+	return h.changeAddresses(device, addresses, func(link netlink.Link, address *netlink.Addr) error {
+		if err := h.Netlink.AddrAdd(link, address); err != nil || device != "lo" {
+			return err
+		}
+		return h.awaitLocal(address.IP)
+	})
+}
+
+// awaitLocal waits for the kernel, which takes up an IPv6 address in the background
+// and refuses packets for it until then. On a link, neighbour discovery tries again.
+func (h *Host) awaitLocal(address net.IP) error {
+	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+		if routes, _ := h.Netlink.RouteGet(address); len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL {
+			return nil
+		}
+	}
+	return errors.New("it did not become local")
 }
 
 // RemoveAddress undoes AddAddress.

@@ -18,6 +18,8 @@ import (
 type Shape struct {
 	Size, Packets int
 	Interval      time.Duration
+	// Lockstep skips a turn while a datagram is on its way, so the first loss ends the stream.
+	Lockstep bool
 }
 
 // Voice is one direction of a call: 20 ms of G.711 behind an RTP header.
@@ -40,7 +42,7 @@ const (
 	receiveBuffer = 4 << 20
 )
 
-// A Stream sends UDP one way at a fixed pace, whatever becomes of it.
+// A Stream sends UDP one way at the pace of its Shape.
 type Stream struct {
 	sender, receiver *net.UDPConn
 	start            time.Time
@@ -111,6 +113,9 @@ func (s *Stream) send(to netip.AddrPort, shape Shape) {
 	defer ticker.Stop()
 	for {
 		for range shape.Packets {
+			if shape.Lockstep && s.Received() < s.Sent() {
+				break
+			}
 			now := time.Now()
 			binary.BigEndian.PutUint64(packet, uint64(now.Sub(s.start)))
 			s.sent.Add(1)
