@@ -144,6 +144,9 @@ func (q *Queue) Head() (p []byte, realTime bool) {
 	return f.head.data, realTime
 }
 
+// PriorityContended reports whether more than one flow with priority has packets.
+func (q *Queue) PriorityContended() bool { return q.priority.first != q.priority.last }
+
 // Dequeue returns the next packet, or nil. The packet is the Queue's, and is
 // valid until the next Dequeue or Flush.
 func (q *Queue) Dequeue(now time.Duration) []byte {

@@ -82,7 +82,9 @@ func (e *end) startPlan(first *path) {
 
 // adopt makes this end send as a plan says.
 func (e *end) adopt(next plan) {
-	e.plan = next
+	if e.plan = next; e.tunnel != nil && slices.Contains(next.states[:], PathConnecting) {
+		e.tunnel.ExpectPath()
+	}
 	for _, p := range e.paths {
 		if p.state() == PathActive {
 			e.lead = p

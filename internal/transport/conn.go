@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"sprouttunnel/fairq"
+	"sprouttunnel/forecast"
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/memory"
 	"sprouttunnel/internal/wire"
@@ -29,6 +30,9 @@ const (
 	// countedOverhead is what byte counts add to each plaintext: the seal, UDP
 	// and IPv4. It is fixed because NAT64 shows the two ends different families.
 	countedOverhead = 52
+
+	// joinTime covers the handshake and first reports of a path with a round trip of half a second.
+	joinTime = 2 * time.Second
 
 	never = congestion.Never
 )
@@ -55,6 +59,10 @@ type Conn struct {
 	paths []*Path
 	// inUse counts the paths that are not on standby, and carriers those that carry everything.
 	inUse, carriers int
+	// topRate is the fastest carrier's.
+	topRate float64
+	// expectedUntil is when to stop keeping room for a path that is connecting.
+	expectedUntil time.Duration
 
 	kept        sendBuffer
 	resequencer resequencer
@@ -78,7 +86,7 @@ func New(config Config, now time.Duration) (*Conn, error) {
 	return &Conn{
 		settings: config.Settings, scheme: scheme, repair: config.Repair,
 		reportShare: params.ReportShare, minReportInterval: params.MinReportInterval,
-		queue: fairq.New(config.Budget), activeAt: now,
+		queue: fairq.New(config.Budget), activeAt: now, expectedUntil: now,
 		kept:        sendBuffer{memory: account},
 		resequencer: resequencer{memory: account, markAt: now, receiptsUntil: now},
 	}, nil
@@ -86,6 +94,9 @@ func New(config Config, now time.Duration) (*Conn, error) {
 
 // SetRepair changes Config.Repair, for a Conn that is older than its handshake.
 func (c *Conn) SetRepair(on bool) { c.repair = on }
+
+// ExpectPath says that a further path is connecting.
+func (c *Conn) ExpectPath() { c.expectedUntil = c.activeAt + joinTime }
 
 // Enqueue copies an IP packet into the queue.
 func (c *Conn) Enqueue(now time.Duration, packet []byte) {
@@ -99,13 +110,13 @@ func (c *Conn) Enqueue(now time.Duration, packet []byte) {
 
 // surveyPaths follows any change in the paths, their uses or their forecasts.
 func (c *Conn) surveyPaths() {
-	c.inUse, c.carriers = 0, 0
+	c.inUse, c.carriers, c.topRate = 0, 0, 0
 	for _, p := range c.paths {
 		if p.use != Standby {
 			c.inUse++
 		}
 		if p.use.carriesAll() {
-			c.carriers++
+			c.carriers, c.topRate = c.carriers+1, max(c.topRate, p.out.status.Rate)
 		}
 	}
 	var all, working, forCalls, limit float64
@@ -125,6 +136,11 @@ func (c *Conn) surveyPaths() {
 			// A transfer needs a round trip more in its window to ride out a repair.
 			limit, bursty = limit+rate*p.minRTT().Seconds(), true
 		}
+		// A drop would end TCP's slow start before it had tried every path.
+		limit += (p.hopedRate() - rate) * (forecast.Life + p.minRTT()).Seconds()
+	}
+	if c.activeAt < c.expectedUntil {
+		limit += c.topRate * (forecast.Life + unknownRTT).Seconds()
 	}
 	// A call must keep its priority while its second path is the only one that works.
 	c.queue.SetLink(cmp.Or(working, forCalls, all), int(min(limit, 1<<30)))

@@ -42,13 +42,15 @@ type Path struct {
 	activeAt time.Duration
 	// polledAt is the latest time that Poll has seen.
 	polledAt time.Duration
-	counts   counts
+	// acksUntil is when the acknowledgements sent so far will have had their ackShare of the path.
+	acksUntil time.Duration
+	counts    counts
 }
 
 // AddPath returns a new Preferred path. overhead is the bytes around a
 // plaintext on its link.
 func (c *Conn) AddPath(now time.Duration, overhead int) *Path {
-	p := &Path{conn: c, use: Preferred, overhead: overhead, polledAt: now, activeAt: now}
+	p := &Path{conn: c, use: Preferred, overhead: overhead, polledAt: now, activeAt: now, acksUntil: now}
 	p.out.dataAt = now - paperLinger
 	c.paths = append(c.paths, p)
 	p.forget(now)

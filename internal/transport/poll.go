@@ -139,7 +139,9 @@ func (p *Path) take(now time.Duration, next candidate) (frame []byte, number int
 			c.kept.resent++
 		}
 	} else {
-		p.counts.packetsSent++
+		if p.counts.packetsSent++; next.ack {
+			p.chargeAck(now, next.size)
+		}
 		if frame = c.queue.Dequeue(now); !next.numbered {
 			return frame, unnumbered
 		}

@@ -23,6 +23,11 @@ const (
 	// lagForEqualRate is how much longer a transfer will wait on a path as fast
 	// as the other. One with a tenth of the rate is worth a tenth of that.
 	lagForEqualRate = time.Second
+	// firstFlight is TCP's initial window (RFC 6928).
+	firstFlight = 10 * MTU
+	// TCP's bare acknowledgements get ackShare of any path but the fastest, in bursts of
+	// ackBurst. Those of a fast download would otherwise fill a slow link, ahead of a call.
+	ackShare, ackBurst = 0.25, 10 * time.Millisecond
 )
 
 // A candidate is the packet that a path would send next. Its size is zero if there is none.
@@ -39,7 +44,7 @@ type candidate struct {
 type handling struct {
 	priority bool
 	// These apply to a packet from the fair queue.
-	numbered, duplicated bool
+	numbered, duplicated, ack bool
 }
 
 // aloneAndClean reports whether the path has only to send what the fair queue gives it.
@@ -84,8 +89,12 @@ func (p *Path) fresh(now time.Duration) (next candidate) {
 	inner, realTime := c.queue.Head()
 	payload, isTCP := packet.TCPPayload(inner)
 	if isTCP && !packet.CarriesStream(inner) {
+		next.ack = true
 		return next // the next acknowledgement replaces a lost one
 	}
+	// A download may be sparse for the bond and yet far too much for one of its paths. So it
+	// keeps to their pace, unless a call could be waiting behind it.
+	next.priority = next.priority && (c.carriers < 2 || payload <= maxMessage || c.queue.PriorityContended())
 	next.duplicated = realTime && c.inUse > 1 && payload <= maxMessage
 	if next.numbered = all || next.duplicated || (lossy && !isTCP); next.numbered {
 		next.size += wire.NumberedOverhead
@@ -121,7 +130,7 @@ func (p *Path) suits(now time.Duration, next candidate) bool {
 		return false
 	}
 	for _, other := range p.conn.paths {
-		if other == p || other.use == Standby || !other.outranks(now, p) {
+		if other == p || other.use == Standby || !other.outranks(now, p, next) {
 			continue
 		}
 		switch {
@@ -130,32 +139,67 @@ func (p *Path) suits(now time.Duration, next candidate) bool {
 		case next.duplicated:
 		case !other.stalled(now) && (p.stalled(now) || !p.use.carriesAll()):
 			return false
-		case !next.priority && p.lags(now, other):
+		case !next.priority && p.lags(now, other, next):
 			return false
 		}
 	}
 	return true
 }
 
-// outranks reports whether p is the better of two paths.
-func (p *Path) outranks(now time.Duration, other *Path) bool {
+// outranks reports whether p is the better of two paths for a packet.
+func (p *Path) outranks(now time.Duration, other *Path, next candidate) bool {
 	if p.use.carriesAll() != other.use.carriesAll() {
 		return p.use.carriesAll()
 	}
 	if stalled := p.stalled(now); stalled != other.stalled(now) {
 		return !stalled
 	}
-	return p.delay(now) < other.delay(now)
+	return p.cost(now, next) < other.cost(now, next)
+}
+
+// cost is the delay by which paths are ranked for a packet.
+func (p *Path) cost(now time.Duration, next candidate) time.Duration {
+	delay, status := p.delayOf(now, next), &p.out.status
+	switch {
+	case next.ack && p.acksUntil > now+ackBurst && status.Rate < p.conn.topRate:
+		return delay + dormantAfter
+	case !next.priority && next.from == nil && !status.Startup:
+		// A transfer that began on a near but slow path would leave slow start there.
+		return delay + timeFor(firstFlight, status.Rate)
+	default:
+		return delay
+	}
+}
+
+// delayOf adds a repair to the delay of a transfer's new packet on a path that
+// loses at random, since some packet ahead of it will have needed one.
+func (p *Path) delayOf(now time.Duration, next candidate) time.Duration {
+	if !next.priority && next.from == nil && p.out.losses.random(now) {
+		return p.delay(now) + p.replyTime()
+	}
+	return p.delay(now)
+}
+
+func (p *Path) chargeAck(now time.Duration, size int) {
+	p.acksUntil = min(max(p.acksUntil, now), now+ackBurst) + timeFor(size+countedOverhead, ackShare*p.out.status.Rate)
+}
+
+// hopedRate takes a path that has yet to be filled to be as fast as any. Only use can show that it is not.
+func (p *Path) hopedRate() float64 {
+	if p.out.status.Startup {
+		return p.conn.topRate
+	}
+	return p.out.status.Rate
 }
 
 // lags reports whether a transfer would lose by using p beside a faster path.
 // All that follows a packet waits for it, so it must arrive before the faster
 // path could have carried the whole queue.
-func (p *Path) lags(now time.Duration, faster *Path) bool {
+func (p *Path) lags(now time.Duration, faster *Path, next candidate) bool {
 	rate := max(faster.out.status.Rate, 1)
 	drain := timeFor(p.conn.queue.Bytes(), rate)
-	worth := time.Duration(float64(lagForEqualRate) * min(p.out.status.Rate/rate, 1))
-	return p.delay(now)-faster.delay(now) > min(drain, worth)+freeLag
+	worth := time.Duration(float64(lagForEqualRate) * min(p.hopedRate()/rate, 1))
+	return p.delayOf(now, next)-faster.delayOf(now, next) > min(drain, worth)+freeLag
 }
 
 // duplicate has the best other path send a copy of a packet.

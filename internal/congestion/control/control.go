@@ -72,4 +72,6 @@ type Status struct {
 	Rebases int
 	// Competing is set while other traffic holds a queue on the path.
 	Competing bool
+	// Startup is set while the path has yet to be filled. Rate is then only a lower bound.
+	Startup bool
 }

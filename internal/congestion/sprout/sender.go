@@ -198,6 +198,6 @@ func (s *Sender) Status() control.Status {
 		Rate: min(s.path.rate, s.policer.limit()),
 		// A drop ends slow start as delay does, so the queue holds its next flight.
 		QueueLimit: int64(max(limit, 2*s.startupWindow)),
-		Rebases:    s.probe.rebases, Competing: s.probe.rivalDelay > 0,
+		Rebases:    s.probe.rebases, Competing: s.probe.rivalDelay > 0, Startup: s.state == startup,
 	}
 }

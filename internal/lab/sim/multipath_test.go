@@ -103,25 +103,54 @@ func anyLink(t *testing.T, rng *rand.Rand) (l SecondLink, description string) {
 	return l, fmt.Sprintf("%s, %v, grant %v, loss %v", description, l.Down.Delay, radio.Grant, l.Down.Loss)
 }
 
+// requireNoWorse sets a bond beside each of its links alone. The slack covers the
+// numbers' 0.5%, the call's copies and the phase of Cubic's cycle.
+func requireNoWorse(t *testing.T, first, second SecondLink, warmup, duration time.Duration) {
+	t.Helper()
+	run := func(l SecondLink, other *SecondLink) Result {
+		s := New(nil, nil)
+		s.Down, s.Up, s.Second, s.Multipath = l.Down, l.Up, other, session.Bond
+		s.Loads[0].Mbps, s.Warmup, s.Duration = 0.2, warmup, duration
+		return play(t, s)
+	}
+	a, b, both := run(first, nil), run(second, nil), run(first, &second)
+	atLeast(t, "the download", both.Down.BulkMbps, 0.98*max(a.Down.BulkMbps, b.Down.BulkMbps))
+	atMost(t, "the call's p95 down", both.Down.CallP95Ms, 1.05*min(a.Down.CallP95Ms, b.Down.CallP95Ms))
+	atMost(t, "the call's p95 up", both.Up.CallP95Ms, 1.1*min(a.Up.CallP95Ms, b.Up.CallP95Ms))
+}
+
 func TestABondIsNoWorseThanItsBetterLink(t *testing.T) {
 	for seed := range uint64(8) {
-		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+		rng := rand.New(rand.NewPCG(seed, 12))
+		first, firstName := anyLink(t, rng)
+		second, secondName := anyLink(t, rng)
+		t.Run(firstName+" + "+secondName, func(t *testing.T) {
 			t.Parallel()
-			rng := rand.New(rand.NewPCG(seed, 12))
-			first, firstName := anyLink(t, rng)
-			second, secondName := anyLink(t, rng)
-			run := func(l SecondLink, other *SecondLink) Direction {
-				s := New(nil, nil)
-				s.Down, s.Up, s.Second, s.Multipath = l.Down, l.Up, other, session.Bond
-				s.Loads[0].Mbps, s.Warmup, s.Duration = 0.2, 10*time.Second, 20*time.Second
-				return play(t, s).Down
-			}
-			a, b, both := run(first, nil), run(second, nil), run(first, &second)
-			t.Logf("%s + %s: %.1f + %.1f = %.1f Mbit/s; call %.0f, %.0f, together %.0f ms",
-				firstName, secondName, a.BulkMbps, b.BulkMbps, both.BulkMbps, a.CallP95Ms, b.CallP95Ms, both.CallP95Ms)
-			// The slack is what another seed changes on one link.
-			atLeast(t, "the download", both.BulkMbps, 0.95*max(a.BulkMbps, b.BulkMbps))
-			atMost(t, "the call's p95", both.CallP95Ms, 1.1*min(a.CallP95Ms, b.CallP95Ms))
+			requireNoWorse(t, first, second, 10*time.Second, 20*time.Second)
+		})
+	}
+}
+
+func TestABondOfUnlikeLinksIsNoWorseThanTheBetter(t *testing.T) {
+	steady := func(mbps float64, delay time.Duration) SecondLink {
+		return SecondLink{
+			Down: link.Config{Trace: trace.Constant(mbps), Delay: delay},
+			Up:   link.Config{Trace: trace.Constant(min(max(mbps/2, 1), 12)), Delay: delay},
+		}
+	}
+	for name, c := range map[string]struct {
+		first, second SecondLink
+		warmup        time.Duration
+	}{
+		"a fast link joins during slow start":   {steady(10, 20*ms), steady(50, 100*ms), 5 * time.Second},
+		"a far link has yet to show its rate":   {steady(40, 150*ms), steady(10, 10*ms), 5 * time.Second},
+		"acknowledgements could fill an uplink": {steady(2, 20*ms), steady(30, 60*ms), 5 * time.Second},
+		// Slow start ends on the near link, and Cubic needs this long to fill the far one.
+		"the near link is very slow": {steady(1, 20*ms), steady(50, 150*ms), 18 * time.Second},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			requireNoWorse(t, c.first, c.second, c.warmup, 12*time.Second)
 		})
 	}
 }
