@@ -126,7 +126,7 @@ func (p *clientPath) nextPing() time.Duration {
 	if p != p.client.active {
 		keepalive = max(keepalive, DefaultKeepalive)
 	}
-	return min(p.pingAt, p.quietAt, p.lastSent+keepalive)
+	return min(p.pingAt, p.lastSent+keepalive)
 }
 
 func (p *clientPath) deadline() time.Duration {

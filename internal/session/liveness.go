@@ -12,6 +12,8 @@ const (
 	// Data alone does not show that the relay hears the client, nor its end
 	// whether a transfer has finished, the relay has died or a NAT has rebound.
 	pingInterval = time.Second
+	// failoverPingInterval replaces it on the active path while another could take over.
+	failoverPingInterval = 150 * time.Millisecond
 	// baseReplyTimeout, plus a round trip, is how long data may go unanswered before
 	// the client tries a handshake. The relay reports within 100 ms.
 	baseReplyTimeout = 400 * time.Millisecond
@@ -31,12 +33,6 @@ const (
 	rebindInterval = handshakeLifetime
 	// idleRebindInterval saves the look-ups when no packet is waiting.
 	idleRebindInterval = 5 * time.Minute
-	// quietTimeout is the pause in arriving data after which a client with a
-	// second path asks whether the first still works. Traffic that only comes
-	// down would otherwise take a pingInterval to show a failure.
-	quietTimeout = 200 * time.Millisecond
-	// oneWayTimeout is how long pings may go unanswered while data still arrives: three of them.
-	oneWayTimeout = 2*pingInterval + baseReplyTimeout
 	// oversleep is a lateness that only suspend explains.
 	oversleep = 5 * time.Second
 )
@@ -54,7 +50,6 @@ type liveness struct {
 	pingAt                    time.Duration // a ping before the keepalive
 	reboundAt                 time.Duration // the last EventRebind of this wait
 	roundTrip                 time.Duration // of the last handshake
-	quietAt                   time.Duration // a ping if no more data arrives
 
 	// A path has failed once another should take over, and is silent once that is worth reporting.
 	failed, silent bool
@@ -65,7 +60,7 @@ type liveness struct {
 func newLiveness(now time.Duration) liveness {
 	return liveness{
 		lastSent: now, hurryUntil: now, flowingUntil: now,
-		waitingSince: never, unansweredSince: never, reboundAt: never, pingAt: never, quietAt: never, answeringSince: never,
+		waitingSince: never, unansweredSince: never, reboundAt: never, pingAt: never, answeringSince: never,
 	}
 }
 
@@ -77,7 +72,7 @@ func (l *liveness) awaitAnswer(now time.Duration) {
 }
 
 func (l *liveness) pinged(now time.Duration) {
-	l.pingAt, l.quietAt, l.pingedAt, l.unansweredSince = never, never, now, min(l.unansweredSince, now)
+	l.pingAt, l.pingedAt, l.unansweredSince = never, now, min(l.unansweredSince, now)
 	l.awaitAnswer(now)
 }
 
@@ -107,23 +102,35 @@ func (l *liveness) suspectAt() time.Duration {
 	case l.waitingSince == never:
 		return never
 	case l.waitingSince < l.hurryUntil:
-		return l.waitingSince + min(baseReplyTimeout+l.roundTrip, maxReplyTimeout)
+		return l.waitingSince + l.replyTimeout()
 	default:
 		return l.waitingSince + idleReplyTimeout
 	}
 }
 
+func (l *liveness) replyTimeout() time.Duration {
+	return min(baseReplyTimeout+l.roundTrip, maxReplyTimeout)
+}
+
+func (p *clientPath) pingInterval() time.Duration {
+	if c := p.client; p == c.active && len(c.present) > 1 {
+		return failoverPingInterval
+	}
+	return pingInterval
+}
+
 // failsAt is when silence becomes cause to use another path. While nobody waits,
 // one lost keepalive is not: the handshake that follows must be lost too.
-func (l *liveness) failsAt() time.Duration {
-	since := l.silentSince()
+func (p *clientPath) failsAt() time.Duration {
+	since := p.silentSince()
 	switch {
 	case since == never:
 		return never
-	case since >= l.hurryUntil:
+	case since >= p.hurryUntil:
 		return since + silentAfter
 	default:
-		return min(l.suspectAt(), since+oneWayTimeout)
+		// While data still arrives, two more pings must go unanswered.
+		return min(p.suspectAt(), since+2*p.pingInterval()+p.replyTimeout())
 	}
 }
 
@@ -132,17 +139,14 @@ func (p *clientPath) heardRelay(now time.Duration, answer bool) {
 	p.waitingSince, p.forced = never, false
 	if !answer {
 		p.hurry(now)
-		p.flowingUntil = now + pingInterval
-		if c := p.client; p == c.active && len(c.present) > 1 {
-			p.quietAt = now + quietTimeout
-		}
+		p.flowingUntil = now + p.pingInterval()
 		if p.unansweredSince != never {
-			p.pingAt = min(p.pingAt, p.pingedAt+pingInterval)
+			p.pingAt = min(p.pingAt, p.pingedAt+p.pingInterval())
 			return
 		}
 	}
 	if now < p.flowingUntil {
-		p.pingAt = min(p.pingAt, now+pingInterval)
+		p.pingAt = min(p.pingAt, now+p.pingInterval())
 	}
 	p.stopWaiting()
 	p.failed, p.silent, p.answeringSince = false, false, min(p.answeringSince, now)

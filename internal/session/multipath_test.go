@@ -1,6 +1,7 @@
 package session
 
 import (
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"testing"
@@ -87,7 +88,7 @@ func TestFailoverAndReturn(t *testing.T) {
 	}{
 		"both ways": {cut(0), 600 * ms},
 		"down":      {func(f *flight) bool { return f.up || f.path != 0 }, 600 * ms},
-		"up":        {func(f *flight) bool { return !f.up || f.path != 0 }, 3500 * ms},
+		"up":        {func(f *flight) bool { return !f.up || f.path != 0 }, time.Second},
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := twoLinks(t, Failover)
@@ -120,6 +121,22 @@ func TestFailoverOfTrafficThatOnlyComesDown(t *testing.T) {
 	}
 	if gap := max(w.down.worstGap, w.now-w.down.last); gap > 800*ms {
 		t.Errorf("it stalled for %v", gap)
+	}
+}
+
+func TestLossAndAFullUplinkAreNoCauseForFailover(t *testing.T) {
+	w := twoLinks(t, Failover)
+	random, start := rand.New(w.random), w.now
+	w.network = func(f *flight) bool {
+		if f.up && f.path == 0 {
+			f.at += min((w.now-start)/10, 2*time.Second) // as a rival's upload fills the queue
+		}
+		return random.Float64() > 0.03
+	}
+	w.record = false
+	w.call(2 * time.Minute)
+	if switches := w.countEvents(EventSwitched); switches != 0 {
+		t.Errorf("%d switches", switches)
 	}
 }
 
