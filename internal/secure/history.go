@@ -5,7 +5,7 @@ import (
 	"slices"
 )
 
-// A History remembers this many runs and this many initiations, in 6 KiB.
+// A History remembers this many runs and this many initiations, in 10 KiB.
 const (
 	RememberedRuns        = 256
 	RememberedInitiations = 256
@@ -15,7 +15,7 @@ const (
 type Freshness int
 
 const (
-	// Replayed is one seen before, or no later than a handshake that completed.
+	// Replayed is one seen before, or no later than a completed handshake of its series.
 	Replayed Freshness = iota
 	// Doubtful is behind a serial that no completed handshake vouches for. It is
 	// an old replay, or else that serial came from someone who has the client's
@@ -33,15 +33,16 @@ type History struct {
 
 // A run holds the highest serials that have been seen and confirmed.
 type run struct {
-	id              uint64
-	seen, confirmed uint32
+	id        uint64
+	seen      uint32
+	confirmed [Series]uint32
 }
 
 // Admit records an initiation whose stamp is s.
 func (h *History) Admit(s Stamp, initiation []byte) Freshness {
 	tag := binary.BigEndian.Uint64(initiation[len(initiation)-TagSize:])
 	r := h.touch(s.Run)
-	if s.Serial <= r.confirmed || slices.Contains(h.tags, tag) {
+	if s.Serial <= r.confirmed[s.series()] || slices.Contains(h.tags, tag) {
 		return Replayed
 	}
 	if len(h.tags) == RememberedInitiations {
@@ -56,16 +57,21 @@ func (h *History) Admit(s Stamp, initiation []byte) Freshness {
 }
 
 // Confirm records that the handshake of s completed, which takes both of the
-// client's keys. That refutes any higher serial seen so far.
-func (h *History) Confirm(s Stamp) {
+// client's keys. That refutes any higher serial seen so far. It makes
+// the earlier initiations of its own series stale, and with all those of every series.
+func (h *History) Confirm(s Stamp, all bool) {
 	r := h.touch(s.Run)
-	r.confirmed = max(r.confirmed, s.Serial)
-	r.seen = r.confirmed
+	for i := range uint32(Series) {
+		if all || i == s.series() {
+			r.confirmed[i] = max(r.confirmed[i], s.Serial)
+		}
+	}
+	r.seen = slices.Max(r.confirmed[:])
 }
 
 // Confirmed reports whether any handshake of a run has completed.
 func (h *History) Confirmed(id uint64) bool {
-	return slices.ContainsFunc(h.runs, func(r run) bool { return r.id == id && r.confirmed > 0 })
+	return slices.ContainsFunc(h.runs, func(r run) bool { return r.id == id && r.confirmed != [Series]uint32{} })
 }
 
 // touch makes a run the most recently seen.

@@ -166,8 +166,8 @@ func TestHistory(t *testing.T) {
 	expect(Stamp{1, 3}, 3, Doubtful)
 	expect(Stamp{1, 3}, 3, Replayed)
 	expect(Stamp{1, 5}, 4, Doubtful)
-	h.Confirm(Stamp{1, 3})
-	h.Confirm(Stamp{2, 1})
+	h.Confirm(Stamp{1, 3}, true)
+	h.Confirm(Stamp{2, 1}, true)
 	expect(Stamp{1, 2}, 5, Replayed)
 	expect(Stamp{1, 4}, 6, Fresh)
 	for run := range uint64(RememberedRuns - 1) {

@@ -12,9 +12,17 @@ import (
 type Stamp struct {
 	// Run is a random number that the client draws when it starts.
 	Run uint64
-	// Serial counts the run's initiations, from 1.
+	// Serial rises with each of the run's initiations, from 1. The series take turns at the numbers.
 	Serial uint32
 }
+
+// Series is how many series of handshakes can overtake each other freely.
+const Series = 4
+
+// Advance moves to the next serial of a series.
+func (s *Stamp) Advance(series uint32) { s.Serial = (s.Serial+Series-1)/Series*Series + 1 + series }
+
+func (s *Stamp) series() uint32 { return (s.Serial - 1) % Series }
 
 const (
 	stampSize       = 12

@@ -178,7 +178,7 @@ func (p *clientPath) initiate(now time.Duration, buf []byte, to netip.AddrPort) 
 		p.attempts = slices.Delete(p.attempts, 0, 1)
 	}
 	id := p.unusedKeyID()
-	p.client.stamp.Serial++
+	p.client.stamp.Advance(uint32(p.id))
 	p.client.hello.association, p.client.hello.path = p.client.association, p.id
 	initiator, datagram, err := p.client.pairing.Initiate(p.client.random, id, p.client.stamp, p.client.hello.encode())
 	if err != nil {

@@ -7,8 +7,8 @@ import (
 	"sprouttunnel/internal/transport"
 )
 
-// MaxPaths bounds a session's paths.
-const MaxPaths = 4
+// MaxPaths bounds a session's paths. Each has its own series of handshakes.
+const MaxPaths = secure.Series
 
 // A PathID names a path at both ends. It is below MaxPaths.
 type PathID uint8

@@ -188,7 +188,7 @@ func (p *peer) take(o *offer) bool {
 	}
 	p.offers, p.inUse[lane] = slices.Delete(p.offers, i, i+1), append(p.inUse[lane], o.id)
 	p.dropOffers(func(q *offer) bool { return q.serial < o.serial && !o.beside(q) })
-	p.history.Confirm(o.stamp)
+	p.history.Confirm(o.stamp, !o.continues() || o.hello.features&featureMultipath == 0)
 	return true
 }
 
