@@ -103,6 +103,9 @@ func (p *path) receiveData(now time.Duration, plaintext []byte, deliver func([]b
 	if len(plaintext) == 0 {
 		return true
 	}
+	if p.share != nil {
+		p.share.SetReliable(p.addrs.Stream) // before any report of loss
+	}
 	err := p.conn.Receive(now, plaintext, deliver)
 	switch {
 	case p.share == nil && err != nil: // a tunnel's transport counts its own
@@ -137,9 +140,6 @@ func (p *path) reset(now time.Duration) {
 func (p *path) install(now time.Duration, k *key) {
 	stats := &p.end.stats
 	p.keys.add(k)
-	if p.addrs.Stream && p.share != nil {
-		p.share.DisableRepair()
-	}
 	stats.Handshakes++
 	k.serial, k.installed = stats.Handshakes, now
 	stats.LastHandshake, stats.Cipher = now, k.cipher.String()

@@ -154,5 +154,5 @@ func (c *Conn) Close() {
 	}
 	c.queue.Flush()
 	c.kept.settle(wire.Range{From: c.kept.floor, To: c.kept.end()})
-	c.resequencer.giveUp(c.resequencer.end, func([]byte) {})
+	c.discardHeld()
 }

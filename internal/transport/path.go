@@ -71,8 +71,8 @@ func (p *Path) SetUse(use Use) {
 	p.conn.surveyPaths()
 }
 
-// DisableRepair is for a path that repairs its own losses, as TCP does.
-func (p *Path) DisableRepair() { p.reliable = true }
+// SetReliable says whether the path repairs its own losses, as TCP does.
+func (p *Path) SetReliable(on bool) { p.reliable = on }
 
 // Reset forgets the rate, delay and MTU of both directions, and has the peer
 // do the same. Byte counts and queues remain.

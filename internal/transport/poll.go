@@ -23,7 +23,7 @@ func (p *Path) Poll(now time.Duration, buf []byte) int {
 		p.conn.queue.Flush()
 		p.abandonSplit()
 	}
-	if p.conn.kept.end() > 0 {
+	if p.conn.kept.end() > 0 || len(p.conn.resequencer.held) > 0 {
 		p.conn.runRepairTimers(now)
 	}
 	b := buf[:wire.HeaderBytes]

@@ -60,6 +60,9 @@ func (p *Path) rescueAt() time.Duration {
 // runRepairTimers abandons the packets that are too old, forgets work that is
 // no longer needed, and takes overdue packets from their paths.
 func (c *Conn) runRepairTimers(now time.Duration) {
+	if c.resequencer.discardAt() <= now {
+		c.discardHeld()
+	}
 	for c.kept.expiresAt() <= now {
 		c.kept.abandon(c.kept.floor)
 		for _, p := range c.paths {
@@ -74,6 +77,10 @@ func (c *Conn) runRepairTimers(now time.Duration) {
 			c.kept.lose(p.out.flights.Pop().number)
 		}
 	}
+}
+
+func (c *Conn) discardHeld() {
+	c.resequencer.giveUp(c.resequencer.end, func([]byte) { c.drops.expired++ })
 }
 
 // appendFloor tells the peer, if it is due, which packets it need not wait for.

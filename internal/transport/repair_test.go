@@ -65,7 +65,7 @@ func TestRepairCanBeOffForAPathOrAPeer(t *testing.T) {
 	for _, offered := range []bool{true, false} {
 		b := newBundle(t, offered)
 		if s := b.add(Preferred, losing(0.03)); offered {
-			s.ends[0].DisableRepair()
+			s.ends[0].SetReliable(true)
 		}
 		if b.stream(2 * time.Second); b.conns[0].kept.end() != 0 {
 			t.Errorf("offered %v: packets were numbered", offered)

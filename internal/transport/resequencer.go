@@ -146,6 +146,14 @@ func (r *resequencer) expire(now time.Duration, deliver func([]byte)) {
 	}
 }
 
+// discardAt returns when the packets that are held become useless, if nothing more arrives.
+func (r *resequencer) discardAt() time.Duration {
+	if len(r.held) == 0 {
+		return never
+	}
+	return r.markAt + dormantAfter
+}
+
 // appendReceipt appends nothing if no numbered packet has come of late.
 func (r *resequencer) appendReceipt(now time.Duration, b []byte) []byte {
 	if now >= r.receiptsUntil {

@@ -28,7 +28,9 @@ type kept struct {
 	frame  *buffer
 	sentAt time.Duration
 	// flights counts the copies that may yet arrive in time.
-	flights           int
+	flights int
+	// settledTo, once the frame is nil, is a number below which all later ones are too.
+	settledTo         int64
 	priority, ordered bool
 }
 
@@ -96,10 +98,12 @@ func (s *sendBuffer) newestOf(f packet.Flow) *int64 {
 	return &s.newest[uint64(hash*prime)*flowSlots>>32]
 }
 
-// settle frees the packets in r.
+// settle frees the packets in r. Receipts repeat their ranges, so it skips what it has been over before.
 func (s *sendBuffer) settle(r wire.Range) {
-	for number := max(r.From, s.floor); number < min(r.To, s.end()); number++ {
-		if k := s.find(number); k != nil {
+	for number, to := max(r.From, s.floor), min(r.To, s.end()); number < to; {
+		k := s.packets.At(int(number - s.floor))
+		number, k.settledTo = max(number+1, k.settledTo), max(k.settledTo, to)
+		if k.frame != nil {
 			k.frame.free(&s.memory)
 			k.frame = nil
 			s.memory.Use(bufferOverhead) // its places in the lists last as long as any older packet

@@ -34,7 +34,7 @@ type counts struct {
 	packetsSent, packetsReceived, staleFeedback uint64
 }
 
-type dropCounts struct{ invalid, malformed, incomplete uint64 }
+type dropCounts struct{ invalid, malformed, incomplete, expired uint64 }
 
 // Stats is a snapshot of a Path. QueuedBytes, Marked, Drops and Repair are its whole
 // Conn's. Bytes include IPv4, UDP and the seal.
@@ -117,7 +117,7 @@ func (p *Path) Stats(now time.Duration) Stats {
 		Marked:    q.Marked, StaleFeedback: p.counts.staleFeedback,
 		Repair: Repair{Resent: p.conn.kept.resent, Abandoned: p.conn.kept.abandoned, Discarded: p.conn.resequencer.duplicates},
 		Drops: Drops{
-			QueueLimit: q.DroppedLimit, QueueMemory: q.DroppedMemory, Expired: q.DroppedFlush + q.DroppedStale,
+			QueueLimit: q.DroppedLimit, QueueMemory: q.DroppedMemory, Expired: q.DroppedFlush + q.DroppedStale + p.conn.drops.expired,
 			Invalid: p.conn.drops.invalid + q.DroppedSize, Malformed: p.conn.drops.malformed, Incomplete: p.conn.drops.incomplete,
 		},
 	}

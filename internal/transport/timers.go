@@ -23,7 +23,7 @@ const (
 // Deadline returns when to call Poll next, or congestion.Never. It is valid
 // once Poll has returned zero.
 func (p *Path) Deadline() time.Duration {
-	at := min(p.heartbeatAt(), p.in.reportAt, p.conn.kept.expiresAt(), p.rescueAt())
+	at := min(p.heartbeatAt(), p.in.reportAt, p.conn.kept.expiresAt(), p.conn.resequencer.discardAt(), p.rescueAt())
 	if p.hasData() {
 		at = min(at, p.out.readyAt, p.dormantAt())
 	}
