@@ -58,7 +58,7 @@ func (p *peer) status() status.Peer {
 		Name: c.Name, PublicKey: c.PublicKey.String(), Addresses: texts(c.Addresses), State: peerStates[stats.State],
 		RTTSeconds: link.RTT.Seconds(), PathMTU: link.PathMTU, QueuedBytes: link.QueuedBytes,
 		Send: direction(link.Send, stats.SentBytes), Receive: direction(link.Receive, stats.ReceivedBytes),
-		Drops: peerDrops(stats), Flows: make([]status.Flow, 0, len(flows)),
+		Drops: peerDrops(stats), Repair: status.Repair(link.Repair), Flows: make([]status.Flow, 0, len(flows)),
 	}
 	s.Paths, s.MultipathFallback = paths(stats), stats.Fallback
 	s.Multipath = stats.Mode

@@ -37,6 +37,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 
 		connected = gauge("peer_connected", "1 while the peer is connected.", "peer")
 		peerDrops = counter("peer_drops_total", "The peer's dropped packets.", "peer", "reason")
+		repairs   = counter("peer_repair_packets_total", "Packets that repair resent, copied, abandoned or discarded.", "peer", "action")
 		handshake = gauge("peer_handshake_age_seconds", "Time since the last handshake.", "peer")
 		roundTrip = gauge("peer_rtt_seconds", "Round-trip time.", "peer")
 		pathMTU   = gauge("peer_path_mtu_bytes", "Largest outer packet known to reach the peer.", "peer")
@@ -87,6 +88,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		emit(roundTrip, p.RTTSeconds, p.Name)
 		emit(pathMTU, float64(p.PathMTU), p.Name)
 		emit(queued, float64(p.QueuedBytes), p.Name)
+		emit(repairs, float64(p.Repair.Resent), p.Name, "resent")
+		emit(repairs, float64(p.Repair.Copied), p.Name, "copied")
+		emit(repairs, float64(p.Repair.Abandoned), p.Name, "abandoned")
+		emit(repairs, float64(p.Repair.Discarded), p.Name, "discarded")
 		for name, d := range map[string]status.Direction{"send": p.Send, "receive": p.Receive} {
 			emit(forecast, d.ForecastBitsPerSecond/8, p.Name, name)
 			emit(actual, d.ActualBitsPerSecond/8, p.Name, name)

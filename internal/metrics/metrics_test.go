@@ -24,6 +24,7 @@ func snapshot() status.Snapshot {
 				RTTSeconds: 0.05, PathMTU: 1500, QueuedBytes: 9, Drops: map[string]uint64{"queue": 10},
 				Send:    status.Direction{ForecastBitsPerSecond: 8000, ActualBitsPerSecond: 800, QueueDelaySeconds: 0.02},
 				Receive: status.Direction{Loss: 0.25, Bytes: 11, Packets: 12},
+				Repair:  status.Repair{Resent: 14, Copied: 15, Abandoned: 16, Discarded: 17},
 				Paths:   []status.Path{{Name: "wl\"0", State: "standby", RTTSeconds: 0.5, Send: status.Direction{ActualBitsPerSecond: 80, Bytes: 13}}},
 			},
 		},
@@ -37,6 +38,10 @@ sprouttunnel_drops_total{reason="stranger"} 6
 sprouttunnel_peer_connected{peer="a\"} 1\nb"} 0
 sprouttunnel_peer_connected{peer="x"} 1
 sprouttunnel_peer_drops_total{peer="x",reason="queue"} 10
+sprouttunnel_peer_repair_packets_total{action="resent",peer="x"} 14
+sprouttunnel_peer_repair_packets_total{action="copied",peer="x"} 15
+sprouttunnel_peer_repair_packets_total{action="abandoned",peer="x"} 16
+sprouttunnel_peer_repair_packets_total{action="discarded",peer="x"} 17
 sprouttunnel_peer_handshake_age_seconds{peer="x"} 7
 sprouttunnel_peer_rtt_seconds{peer="x"} 0.05
 sprouttunnel_peer_path_mtu_bytes{peer="x"} 1500

@@ -52,7 +52,8 @@ func (e *end) openTransport(now time.Duration, first *path, settings congestion.
 func (e *end) closeTransport() {
 	if e.tunnel != nil {
 		e.tunnel.Close()
-		e.stats.Transport.Drops = e.snapshot(e.stats.LastHeard).Transport.Drops
+		last := e.snapshot(e.stats.LastHeard).Transport
+		e.stats.Transport = transport.Stats{Drops: last.Drops, Repair: last.Repair}
 	}
 	for _, p := range e.paths {
 		if p.conn != nil && p.share == nil {

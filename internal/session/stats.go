@@ -30,7 +30,7 @@ func (s State) String() string {
 }
 
 // Stats is a snapshot of a session. Counters run for its whole life, but those
-// in Transport, apart from its Drops, start again with each association.
+// in Transport, apart from its Drops and Repair, start again with each association.
 type Stats struct {
 	State State
 	// Endpoint is the other end's address, if there has been one.
@@ -108,6 +108,10 @@ func sumDrops(a, b transport.Drops) transport.Drops {
 	return a
 }
 
+func sumRepair(a, b transport.Repair) transport.Repair {
+	return transport.Repair{Resent: a.Resent + b.Resent, Copied: a.Copied + b.Copied, Abandoned: a.Abandoned + b.Abandoned, Discarded: a.Discarded + b.Discarded}
+}
+
 func (e *end) snapshot(now time.Duration) Stats {
 	stats := e.stats
 	var base *path
@@ -130,6 +134,7 @@ func (e *end) snapshot(now time.Duration) Stats {
 	total := &stats.Transport
 	*total = stats.Paths[base.id].Transport
 	total.Drops = sumDrops(total.Drops, e.stats.Transport.Drops)
+	total.Repair = sumRepair(total.Repair, e.stats.Transport.Repair)
 	for _, p := range e.paths {
 		if s := &stats.Paths[p.id]; p != base {
 			addDirection(&total.Send, s.Transport.Send, s.State)

@@ -78,6 +78,7 @@ type Peer struct {
 	Send        Direction         `json:"send"`
 	Receive     Direction         `json:"receive"`
 	Drops       map[string]uint64 `json:"drops"`
+	Repair      Repair            `json:"repair,omitzero"`
 	// Multipath is the mode that a client has in effect, and MultipathFallback why
 	// its links cannot be used together, if they cannot.
 	Multipath         string `json:"multipath,omitempty"`
@@ -85,6 +86,17 @@ type Peer struct {
 	Paths             []Path `json:"paths,omitempty"`
 	// Flows are the busiest flows towards the peer, busiest first.
 	Flows []Flow `json:"flows"`
+}
+
+// Repair counts packets since the daemon started.
+type Repair struct {
+	// Resent were sent again after a loss or a stall, and Copied on a second path at once.
+	Resent uint64 `json:"resent"`
+	Copied uint64 `json:"copied"`
+	// Abandoned were given up before the peer had confirmed them.
+	Abandoned uint64 `json:"abandoned"`
+	// Discarded arrived twice, or after they were given up.
+	Discarded uint64 `json:"discarded"`
 }
 
 // A Path is the tunnel over one of the client's links.

@@ -53,6 +53,16 @@ func TestJSONKeepsItsFields(t *testing.T) {
 	}
 }
 
+func TestJSONNamesRepairsCounts(t *testing.T) {
+	s := example(t)
+	s.Peers[0].Repair = Repair{Resent: 1, Copied: 2, Discarded: 3}
+	var out bytes.Buffer
+	must(t, WriteJSON(&out, s, false))
+	if want := `"repair":{"resent":1,"copied":2,"abandoned":0,"discarded":3}`; !strings.Contains(out.String(), want) {
+		t.Errorf("wrote %s", &out)
+	}
+}
+
 func TestText(t *testing.T) {
 	const want = `sprout0: client, up 1h2m5s
   addresses    10.9.0.2/24

@@ -135,7 +135,9 @@ func (p *Path) appendPackets(now time.Duration, b []byte) []byte {
 func (p *Path) take(now time.Duration, next candidate) (frame []byte, number int64) {
 	c := p.conn
 	if next.from != nil {
-		if number = next.from.Pop(); next.from != &p.out.copies {
+		if number = next.from.Pop(); next.from == &p.out.copies {
+			c.kept.copied++
+		} else {
 			c.kept.resent++
 		}
 	} else {

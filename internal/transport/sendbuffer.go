@@ -47,8 +47,8 @@ type sendBuffer struct {
 	// newest holds one more than the number of each flow's last ordered packet.
 	newest *[flowSlots]int64
 	// lostPriority and lostBulk are the numbers to send again.
-	lostPriority, lostBulk ring.Queue[int64]
-	resent, abandoned      uint64
+	lostPriority, lostBulk    ring.Queue[int64]
+	resent, copied, abandoned uint64
 }
 
 func (s *sendBuffer) end() int64 { return s.floor + int64(s.packets.Len()) }

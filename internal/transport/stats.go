@@ -59,8 +59,9 @@ type Stats struct {
 
 // Repair counts numbered packets.
 type Repair struct {
-	// Resent were sent again after a loss or a stall. Abandoned were given up before a receipt came.
-	Resent, Abandoned uint64
+	// Resent were sent again after a loss or a stall, and Copied on a second path at once.
+	// Abandoned were given up before a receipt came.
+	Resent, Copied, Abandoned uint64
 	// Discarded arrived twice, or after they were given up.
 	Discarded uint64
 }
@@ -115,7 +116,7 @@ func (p *Path) Stats(now time.Duration) Stats {
 		QueuedBytes: p.conn.queue.Bytes(), InFlight: p.out.inFlight(),
 		Competing: p.out.status.Competing,
 		Marked:    q.Marked, StaleFeedback: p.counts.staleFeedback,
-		Repair: Repair{Resent: p.conn.kept.resent, Abandoned: p.conn.kept.abandoned, Discarded: p.conn.resequencer.duplicates},
+		Repair: Repair{Resent: p.conn.kept.resent, Copied: p.conn.kept.copied, Abandoned: p.conn.kept.abandoned, Discarded: p.conn.resequencer.duplicates},
 		Drops: Drops{
 			QueueLimit: q.DroppedLimit, QueueMemory: q.DroppedMemory, Expired: q.DroppedFlush + q.DroppedStale + p.conn.drops.expired,
 			Invalid: p.conn.drops.invalid + q.DroppedSize, Malformed: p.conn.drops.malformed, Incomplete: p.conn.drops.incomplete,
