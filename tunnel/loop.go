@@ -66,6 +66,8 @@ type loop struct {
 	pending, spare []*timer
 	// deliver is deliverPacket, bound once so that passing it does not allocate.
 	deliver func(packet []byte)
+	// moved counts the packets that this pass has read or sent.
+	moved int
 	// delivered counts the packets of the present datagram.
 	delivered int
 	// refusals answer packets of the present datagram.
@@ -107,7 +109,8 @@ func (l *loop) run(ctx context.Context) error {
 	defer close(l.stopped)
 	defer context.AfterFunc(ctx, l.waiter.wake)()
 	for ctx.Err() == nil {
-		if l.waiter.wait(clockNow(), l.deadline()) {
+		hasInput := l.waiter.wait(clockNow(), l.deadline(), l.moved)
+		if l.moved = 0; hasInput {
 			if err := l.readInputs(); err != nil {
 				return err
 			}

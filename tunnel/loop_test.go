@@ -67,12 +67,12 @@ func TestWaiterWakesWhetherBusyOrNot(t *testing.T) {
 		now := time.Hour
 		for range 2 * busyStreak {
 			now += gap
-			if w.wait(now, now+100*time.Microsecond) {
+			if w.wait(now, now+100*time.Microsecond, 0) {
 				t.Fatal("input from nowhere")
 			}
 			now += gap
 			go d.inject([]byte{1})
-			eventually(t, "input", func() bool { return w.wait(now, congestion.Never) })
+			eventually(t, "input", func() bool { return w.wait(now, congestion.Never, 0) })
 			if !w.ready(deviceInput) || w.ready(wakeInput) || len(must(d.Read())) != 1 {
 				t.Fatalf("the wrong input is ready: %+v", w.fds)
 			}

@@ -38,6 +38,7 @@ func (l *loop) readInputs() error {
 		// Looking again also finds the acknowledgements that the host has just
 		// made, in time to share a datagram with the feedback.
 		if !fromSocket && !fromDevice || !l.waiter.check() {
+			l.moved += datagrams + packets
 			return nil
 		}
 	}

@@ -61,6 +61,7 @@ func (l *loop) send(s session.Session) (finished bool) {
 		if finished = n == 0; finished {
 			break
 		}
+		l.moved++
 		c := l.carriers[l.router.carrierFor(to)]
 		if c.Write(l.datagram[:n], to.AddrPair); c.Full() {
 			l.flush(c)

@@ -24,6 +24,14 @@ const (
 	busyStreak = 8
 )
 
+// Waking costs more than moving a few packets. So after a pass that moved from
+// minBatch to maxBatch, input gathers for gatherTime, as with a network card's
+// interrupt moderation. A larger pass has paid for its waking.
+const (
+	minBatch, maxBatch = 6, 64
+	gatherTime         = time.Millisecond
+)
+
 // holders counts the loops that now sleep without telling Go's scheduler.
 var holders atomic.Int32
 
@@ -99,7 +107,8 @@ func (w *waiter) ready(input int) bool { return w.fds[input].Revents != 0 }
 func (w *waiter) check() bool { return w.pollUnannounced(timerInput, 0) }
 
 // wait sleeps until the deadline at the latest, and reports whether there is input.
-func (w *waiter) wait(now, deadline time.Duration) bool {
+// moved is the packets of the last pass.
+func (w *waiter) wait(now, deadline time.Duration, moved int) bool {
 	if now-w.lastWait >= busyGap {
 		w.streak = 0
 	}
@@ -119,20 +128,24 @@ func (w *waiter) wait(now, deadline time.Duration) bool {
 		// starts another, so that parked loops still hear of their packets.
 		runtime.Gosched()
 	}
-	return w.sleep(min(max(deadline-now, 0), busyGap))
+	if moved >= minBatch && moved <= maxBatch && deadline > now {
+		w.sleep(0, min(deadline-now, gatherTime))
+		return w.check()
+	}
+	return w.sleep(timerInput, min(max(deadline-now, 0), busyGap))
 }
 
-// sleep keeps the loop's share of the scheduler if that leaves one for the other
+// sleep watches the first count inputs. It keeps the loop's share of the scheduler if that leaves one for the other
 // goroutines. Giving it up costs more than the packet that ends the sleep. The
 // runtime can still interrupt with a signal.
-func (w *waiter) sleep(timeout time.Duration) bool {
+func (w *waiter) sleep(count uintptr, timeout time.Duration) bool {
 	if holders.Add(1) <= w.maxHolders || timeout == 0 {
 		defer holders.Add(-1)
-		return w.pollUnannounced(timerInput, timeout)
+		return w.pollUnannounced(count, timeout)
 	}
 	holders.Add(-1)
 	limit := unix.NsecToTimespec(int64(timeout))
-	n, _ := unix.Ppoll(w.fds[:timerInput], &limit, nil)
+	n, _ := unix.Ppoll(w.fds[:count], &limit, nil)
 	return n > 0
 }
 
