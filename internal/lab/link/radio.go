@@ -95,6 +95,8 @@ type airInterface struct {
 	seed   uint64
 	// activeAt is the last transmission in either direction, which may run on different goroutines.
 	activeAt *atomic.Int64
+	// lastReady is when the last packet of a downlink may join the queue.
+	lastReady time.Duration
 }
 
 // readyAt returns when a packet that reaches the radio at the given time may
@@ -103,11 +105,13 @@ func (a *airInterface) readyAt(reached time.Duration) time.Duration {
 	switch {
 	case a.uplink:
 		return nextMultiple(reached, a.Request) + a.Grant
-	case reached > time.Duration(a.activeAt.Load())+a.Inactivity:
-		return nextMultiple(reached, a.DRX)
+	// On a long path the packets ahead are still on their way, and will keep the phone awake.
+	case reached > max(time.Duration(a.activeAt.Load()), a.lastReady)+a.Inactivity:
+		a.lastReady = nextMultiple(reached, a.DRX)
 	default:
-		return reached
+		a.lastReady = max(reached, a.lastReady)
 	}
+	return a.lastReady
 }
 
 // transmit returns when a block that is sent now gets through. Its fate depends
