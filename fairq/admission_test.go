@@ -190,3 +190,25 @@ func TestAKeyFrameIsNotTheQueueThatIsDropped(t *testing.T) {
 		t.Errorf("%+v in a queue of %d bytes", f, q.Bytes())
 	}
 }
+
+func TestAFloodLosesItsPriorityEvenIfLittleOfItIsServed(t *testing.T) {
+	q := New(nil)
+	q.SetLink(benchRate, 20*benchPacket)
+	var now time.Duration
+	for n := range 50 {
+		now += 20 * ms
+		q.Enqueue(now, udp(0, n, benchPacket))
+		q.Dequeue(now)
+	}
+	// The link has stopped, and the flow speeds up.
+	for n := range 2000 {
+		now += ms / 4
+		q.Enqueue(now, udp(0, n, benchPacket))
+		q.Shed(now - ms)
+	}
+	q.Dequeue(now)
+	q.Dequeue(now) // the rest of its turn
+	if _, priority := q.Peek(); priority {
+		t.Error("it still goes first")
+	}
+}

@@ -44,7 +44,6 @@ type Queue struct {
 	realTimeUntil time.Duration
 
 	bytes, limit int
-	bursty       bool
 	memory       memory.Account
 	lent         *entry
 	stats        Stats
@@ -61,10 +60,6 @@ func New(budget *Budget) *Queue {
 func (q *Queue) SetLink(rate float64, limit int) {
 	q.rate, q.limit = rate, max(limit, minLimit)
 }
-
-// SetBursty tells the queue that the far end may hold packets and deliver many
-// at once. TCP answers that with a burst, which must not go ahead of calls.
-func (q *Queue) SetBursty(on bool) { q.bursty = on }
 
 // Bytes returns the size of the packets that wait.
 func (q *Queue) Bytes() int { return q.bytes }
@@ -83,7 +78,8 @@ func (q *Queue) Enqueue(now time.Duration, p []byte) {
 		f.stream, f.reserve = true, 0
 	}
 	q.offer(f, len(p))
-	if q.bursty && f.hasPriority() && f.bytes > maxStreamBurst && packet.CarriesStream(p) {
+	// TCP answers a gap that closes with a burst, which must not go ahead of calls.
+	if f.stream && f.hasPriority() && f.bytes > maxStreamBurst {
 		q.demote(f)
 	}
 	// TCP's acknowledgements are no sign of a person who waits.
@@ -172,6 +168,8 @@ func (q *Queue) Dequeue(now time.Duration) []byte {
 func (q *Queue) Shed(before time.Duration) {
 	for f := q.priority.first; f != nil; f = f.next {
 		for ; f.head.next != nil && f.head.at < before && !packet.CarriesStream(f.head.data); q.stats.DroppedStale++ {
+			// Otherwise a flood would keep its place for as long as the link served it little.
+			f.credit -= float64(len(f.head.data))
 			q.remove(f).free()
 		}
 	}

@@ -112,7 +112,8 @@ func (b *bayes) Observe(a Arrival) {
 	}
 	b.pending.bytes += float64(a.Bytes)
 	b.pending.served += float64(served)
-	b.pending.busy += min(gap, waited)
+	// A long silence is an outage or a sleeping radio, and says little of the rate that follows it.
+	b.pending.busy += min(gap, waited, max(maxRadioDelay, 2*b.timeOnLink(opportunity)))
 }
 
 // timeOnLink is how long so many bytes take at the forecast rate, up to a second.

@@ -20,7 +20,7 @@ const (
 	usualMemory = 3 * time.Second
 	// outlier is the likelihood left to any rate by any one step, so that one
 	// outage, or the burst that ends it, does not decide alone.
-	outlier = 0.13
+	outlier = 0.2
 )
 
 var binRates = func() (rates [bins]float64) {

@@ -42,8 +42,6 @@ type Controller interface {
 // delay baseline. A new path gets a new one.
 type Sender interface {
 	Controller
-	// SentPriority says that a packet of a sparse or real-time flow is leaving.
-	SentPriority(now time.Duration)
 	Status() control.Status
 }
 
@@ -63,5 +61,4 @@ func (p *published) Feedback(r *Report) {
 	p.Controller.Feedback(r)
 }
 
-func (p *published) SentPriority(time.Duration) {}
-func (p *published) Status() control.Status     { return p.status }
+func (p *published) Status() control.Status { return p.status }

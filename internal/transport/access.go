@@ -24,8 +24,9 @@ type accessDelay struct {
 
 func (a *accessDelay) observe(arrived, queued time.Duration) {
 	// The sender paused for longer than the datagram before can have stood in a queue.
+	// Up to twice the mean of its wait may have been the radio's.
 	pause := arrived - a.arrived - (queued - a.queued)
-	foundEmpty := pause >= minPause+max(a.queued-a.floor-a.mean, 0)
+	foundEmpty := pause >= minPause+max(a.queued-a.floor-2*a.mean, 0)
 	a.arrived, a.queued = arrived, queued
 	if foundEmpty && queued <= maxAccess {
 		a.samples = min(a.samples+1, accessSamples)

@@ -50,7 +50,7 @@ type Config struct {
 type Conn struct {
 	settings congestion.Settings
 	scheme   congestion.Scheme
-	// Reports take reportShare of the slower direction, and are minReportInterval apart or more.
+	// These are the profile's ReportShare and MinReportInterval.
 	reportShare       float64
 	minReportInterval time.Duration
 	repair            bool
@@ -120,21 +120,20 @@ func (c *Conn) surveyPaths() {
 		}
 	}
 	var all, working, forCalls, limit float64
-	bursty := false
 	for _, p := range c.paths {
 		rate, works := p.out.status.Rate, c.inUse == 1 || !p.stalled(p.polledAt)
 		if p.use == RealTime && works {
-			forCalls = max(forCalls, rate)
+			forCalls = max(forCalls, rate+p.out.status.Spare)
 		}
 		if !p.use.carriesAll() {
 			continue
 		}
-		if all += rate; works {
-			working += rate
+		if all += rate + p.out.status.Spare; works {
+			working += rate + p.out.status.Spare
 		}
 		if limit += float64(p.out.status.QueueLimit); p.numbers(p.polledAt) {
 			// A transfer needs a round trip more in its window to ride out a repair.
-			limit, bursty = limit+rate*p.minRTT().Seconds(), true
+			limit += rate * p.minRTT().Seconds()
 		}
 		// A drop would end TCP's slow start before it had tried every path.
 		limit += (p.hopedRate() - rate) * (forecast.Life + p.minRTT()).Seconds()
@@ -144,7 +143,6 @@ func (c *Conn) surveyPaths() {
 	}
 	// A call must keep its priority while its second path is the only one that works.
 	c.queue.SetLink(cmp.Or(working, forCalls, all), int(min(limit, 1<<30)))
-	c.queue.SetBursty(bursty)
 }
 
 // Close closes the paths, drops what is queued and returns its memory.

@@ -10,7 +10,7 @@ import (
 // staleAfter is the wait, here and at the carrier, after which a priority packet
 // that is still held back gives way to a fresher one. It leaves the rest of a
 // call's 150 ms (ITU-T G.114) for the path and for the link to recover.
-const staleAfter = 50 * time.Millisecond
+const staleAfter = 30 * time.Millisecond
 
 // Poll writes the plaintext of one datagram to buf, which must hold
 // MaxPlaintext bytes, and returns its size, or zero if nothing may leave now.
@@ -113,9 +113,6 @@ func (p *Path) appendPackets(now time.Duration, b []byte) []byte {
 			return b
 		}
 		s.dataAt = now
-		if next.priority {
-			s.controller.SentPriority(now)
-		}
 		if s.splitter.pending() == 0 {
 			frame, number := p.take(now, next)
 			if !split {

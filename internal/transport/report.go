@@ -27,12 +27,14 @@ func (p *Path) reportInterval() time.Duration {
 		return forecast.Tick
 	default:
 	}
-	rate := control.RateOf(&p.in.forecast)
+	rate := p.conn.reportShare * p.in.receivedRate.rate(p.in.arrived)
 	if back := control.RateOf(&p.out.forecast); back > 0 {
-		rate = min(rate, back)
+		rate = min(rate, 2*p.conn.reportShare*back)
 	}
-	seconds := reportBytes / (p.conn.reportShare * max(rate, 1))
-	return min(max(time.Duration(seconds*float64(time.Second)), p.conn.minReportInterval), maxReportInterval)
+	seconds := reportBytes / max(rate, 1)
+	interval := min(max(time.Duration(seconds*float64(time.Second)), p.conn.minReportInterval), maxReportInterval)
+	// In an outage of their own direction reports only pile up, so they thin out as heartbeats do.
+	return max(interval, min(p.out.report.Stalled/4, slowestHeartbeat))
 }
 
 func (p *Path) scheduleReport(now time.Duration) {
@@ -52,12 +54,16 @@ func (p *Path) shouldReport(now time.Duration, riding bool) bool {
 	if !riding || !r.heard || now-r.arrived > dormantAfter {
 		return false
 	}
-	if p.conn.scheme.Reporting == congestion.ReportEachTick {
-		return now-r.reportedAt >= forecast.Tick
+	interval := p.reportInterval()
+	switch p.conn.scheme.Reporting {
+	case congestion.ReportEachTick:
+		return now-r.reportedAt >= interval
+	case congestion.ReportEachBatch:
+		interval = forecast.Tick / 2
+	default:
 	}
 	// Arrivals that outrun the forecast are news: TCP in slow start will answer
 	// this datagram with more than the window has room for.
-	interval := max(p.reportInterval(), p.conn.minReportInterval)
 	return now-r.reportedAt >= interval/2 || int64(r.ledger.unreported) > max(r.forecast.Over(interval), congestion.PacketBytes)
 }
 

@@ -106,6 +106,7 @@ func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback, byC
 	if r.Backlog = max(s.history.sentBefore(r.Cut, s.sent)-settled, 0); r.Backlog > 0 {
 		// Bytes missing before the echoed datagram are lost, not waiting.
 		r.Overdue = max(r.Cut-max(s.history.timeOf(settled), echo), 0)
+		r.Stalled = min(f.Held, r.Overdue)
 	}
 	s.forecast = f.Forecast
 	s.loss.add(now, float64(lost))

@@ -57,6 +57,8 @@ type Report struct {
 	// how long before Cut the first of them left.
 	Backlog int64
 	Overdue time.Duration
+	// Stalled is the part of Overdue in which nothing arrived.
+	Stalled time.Duration
 	// Forecast starts when the receiver wrote the report.
 	Forecast forecast.Forecast
 	// RealTime is set while the sender carries a real-time flow.
@@ -65,8 +67,9 @@ type Report struct {
 
 // A Status is what a sender has concluded about its path.
 type Status struct {
-	// Rate is what the fair queue has to share, and QueueLimit the bytes that may wait there.
-	Rate       float64
+	// Rate is what a transfer can count on, and Spare what flows with priority may take beyond it.
+	Rate, Spare float64
+	// QueueLimit is the bytes that may wait in the fair queue.
 	QueueLimit int64
 	// Rebases counts the times that the path's base delay was found to have risen.
 	Rebases int

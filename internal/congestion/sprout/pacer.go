@@ -11,8 +11,6 @@ const (
 	// look again at a rate that changes with time.
 	minSleep = ms
 	maxSleep = 50 * ms
-	// frameGap separates one frame of a call from the next.
-	frameGap = 3 * ms
 	// initialWindow holds TCP's first flight (RFC 6928) and a little beside it.
 	// Any path takes that much at once.
 	initialWindow = 16.0 * control.PacketBytes
@@ -49,20 +47,4 @@ func (p *pacer) sendAt(now time.Duration, rate, burst, quantum float64) time.Dur
 		return now
 	}
 	return now + max(seconds(min(excess/rate, maxSleep.Seconds())), minSleep)
-}
-
-// A cadence follows the frames of a call. Right after one, bulk flows may send
-// what they would have spread until the next, which so finds the carrier's
-// queue at its shortest.
-type cadence struct{ frameAt, period time.Duration }
-
-func (c *cadence) sent(now time.Duration) {
-	if gap := now - c.frameAt; gap > frameGap {
-		c.frameAt, c.period = now, c.period+(min(gap, 40*ms)-c.period)/8
-	}
-}
-
-// allowance returns the bytes that may be sent ahead of the pace.
-func (c *cadence) allowance(now time.Duration, rate, lead float64) float64 {
-	return max(min(rate*c.period.Seconds(), lead*control.PacketBytes)-rate*(now-c.frameAt).Seconds(), 0)
 }

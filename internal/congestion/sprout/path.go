@@ -16,36 +16,51 @@ const (
 	// sustainedMemory is how long the sustained rate takes to follow the forecast
 	// down, so that a fade does not empty the fair queue.
 	sustainedMemory = 3 * time.Second
+	// deliveryMemory spans several round trips through a rival's queue.
+	deliveryMemory = 300 * ms
 	// maxRiseRounds lets the rate grow by 3% in each round trip of the longest paths.
 	maxRiseRounds = 30
 )
 
 // A path is the sender's estimate of the link, as of the last report.
 type path struct {
-	// rate is the forecast. sustained is the link's rate over the last seconds in which it was filled.
-	rate, sustained float64
+	// forecast is the receiver's, and rate what the sender counts on. sustained is
+	// that rate over the last seconds in which the link was filled.
+	forecast, rate, sustained float64
 	// These are the report's fields of the same names.
-	minRTT, cut, queued, overdue, access time.Duration
-	reportedAt                           time.Duration
+	minRTT, cut, queued, overdue, stalled, access time.Duration
+	reportedAt                                    time.Duration
 }
 
 func newPath(now time.Duration) path {
-	return path{rate: initialRate, sustained: initialRate, minRTT: initialRTT, cut: now - initialRTT, reportedAt: now}
+	return path{forecast: initialRate, rate: initialRate, sustained: initialRate, minRTT: initialRTT, cut: now - initialRTT, reportedAt: now}
 }
 
-// update takes a report. The forecast is only a lower bound unless the sender filled the link.
-func (p *path) update(r *control.Report, filled bool) {
-	elapsed := min(r.Now-p.reportedAt, maxSleep)
-	p.reportedAt, p.minRTT, p.cut, p.queued, p.overdue, p.access = r.Now, r.MinRTT, r.Cut, r.Queued, r.Overdue, r.Access
+// update takes a report, and returns the time that it stands for.
+func (p *path) update(r *control.Report) (elapsed time.Duration) {
+	elapsed, p.reportedAt, p.forecast = min(r.Now-p.reportedAt, maxSleep), r.Now, forecastRate(r)
+	p.minRTT, p.cut, p.queued, p.overdue, p.stalled, p.access = r.MinRTT, r.Cut, r.Queued, r.Overdue, r.Stalled, r.Access
+	return elapsed
+}
+
+// followForecast makes the rate a share of the forecast, which is only a lower bound unless the sender filled the link.
+func (p *path) followForecast(share float64, filled bool, elapsed time.Duration) {
 	// On a long path an error goes unchecked for long, so a rate above the sustained one is believed slowly.
 	length := ratio(p.minRTT, initialRTT)
 	rise := max(scale(p.minRTT, min(length*length, maxRiseRounds)), minSleep)
-	p.rate = min(forecastRate(r), max(p.rate, p.sustained)*(1+ratio(elapsed, rise)))
+	p.rate = min(share*p.forecast, max(p.rate, p.sustained)*(1+ratio(elapsed, rise)))
 	if p.rate > p.sustained {
 		p.sustained += (p.rate - p.sustained) * ratio(elapsed, max(rise, forecast.Life))
 	} else if filled {
 		p.sustained += (p.rate - p.sustained) * ratio(elapsed, sustainedMemory)
 	}
+}
+
+// followDelivery makes the rate what has been delivered of late. Behind a rival's
+// queue the forecast lies far below that, and a share once lost is slow to win back.
+func (p *path) followDelivery(received int64, elapsed time.Duration) {
+	p.rate = max(p.rate+(float64(received)-p.rate*elapsed.Seconds())/deliveryMemory.Seconds(), p.forecast)
+	p.sustained = max(p.sustained+(p.rate-p.sustained)*ratio(elapsed, sustainedMemory), p.rate)
 }
 
 func forecastRate(r *control.Report) float64 { return max(control.RateOf(&r.Forecast), minRate) }
@@ -54,7 +69,8 @@ func forecastRate(r *control.Report) float64 { return max(control.RateOf(&r.Fore
 func (p *path) lateness(now time.Duration) time.Duration { return max(now-p.cut-p.minRTT, 0) }
 
 // noise is how far a delay varies on an empty path: by the access delay, a packet ahead, and both ends' timers.
-func (p *path) noise() time.Duration { return p.access + p.packetTime() + 2*minSleep }
+// Beside a rival the packet time is that of our share, so only a little of it counts.
+func (p *path) noise() time.Duration { return p.access + min(p.packetTime(), 2*minSleep) + 2*minSleep }
 
 // packetTime is how long a full packet usually takes.
 func (p *path) packetTime() time.Duration { return seconds(control.PacketBytes / p.sustained) }

@@ -14,7 +14,7 @@ const (
 	// maxPolicedQueue is the delay past which loss is a full buffer's, perhaps filled by a rival.
 	maxPolicedQueue = 15 * ms
 	// policerBackoff takes the limit under a policer's rate, whose bucket flatters the delivery rate.
-	policerBackoff = 0.85
+	policerBackoff = 0.9
 	// policerMemory is how long the limit takes to double.
 	policerMemory = 10 * time.Second
 )

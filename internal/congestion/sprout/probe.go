@@ -10,17 +10,21 @@ const (
 	// A routine probe keeps the delay baseline true. A longer queue takes longer to drain, so it is probed less often.
 	routineProbe, routineCost = 4 * time.Second, 40
 	// rivalProbe lets a rival's end be noticed within five seconds, even if a fade spoils one probe.
-	rivalProbe = 1500 * ms
+	rivalProbe = 2 * time.Second
 	// urgentProbe is how long a delay must last before it is looked into.
 	urgentProbe = 300 * ms
+	// longDelay is always worth a probe beside a call.
+	longDelay = 45 * ms
+	// waryTime is how long a rival is suspected after one has gone, or the path has seemed to
+	// grow: Cubic leaves the queue empty after a loss, and has plateaus of several seconds.
+	waryTime = 10 * time.Second
 	// listenSpan is how long after a pause the delay is sampled: a few reports.
 	listenSpan = 40 * ms
 	// fadeJump is a rise in delay between two reports that shows a fading radio. A rival's queue grows more slowly.
 	fadeJump = 30 * ms
-	// underfilled is the part of the bandwidth-delay product at which a path surely holds no queue of ours.
+	// underfilled is the part of its usual load at which a path surely holds no queue of ours.
 	underfilled = 0.75
-	// steadyProbes equal findings in a row show a longer path. Once a later one than
-	// the first has differed it takes twice as many, because Cubic has plateaus.
+	// steadyProbes equal findings in a row show a longer path, or twice as many if a rival is suspected.
 	steadyProbes = 3
 )
 
@@ -39,9 +43,9 @@ type drainProbe struct {
 	before, floor time.Duration
 
 	// floors counts the probes in a row that left a floor, and steady those among
-	// the last that left the same one.
-	floors, steady int
-	lastFloor      time.Duration
+	// the last that left steadyFloor.
+	floors, steady         int
+	steadyFloor, waryUntil time.Duration
 
 	// rivalDelay is the part of the queue that is other traffic's, or zero.
 	rivalDelay time.Duration
@@ -51,7 +55,7 @@ type drainProbe struct {
 
 // forget starts afresh, as when the queue has just been seen empty.
 func (d *drainProbe) forget(now time.Duration) {
-	*d = drainProbe{probedAt: now, shortAt: now, fadedAt: now - urgentProbe, rebases: d.rebases}
+	*d = drainProbe{probedAt: now, shortAt: now, fadedAt: now - urgentProbe, waryUntil: d.waryUntil, rebases: d.rebases}
 }
 
 // watch takes every report, before the path does.
@@ -59,7 +63,9 @@ func (d *drainProbe) watch(r *control.Report, p *path, budget time.Duration) {
 	if max(r.Overdue, r.Queued)-p.queued > fadeJump+p.noise() {
 		d.fadedAt = r.Now
 	}
-	if r.Queued <= 2*budget {
+	// Beside a call even a small delay that is not ours shrinks the rate, which lengthens the budget.
+	starved := r.RealTime && (r.Queued > longDelay || (r.Queued > p.noise() && p.rate < underfilled*p.sustained))
+	if r.Queued <= 2*budget && !starved {
 		d.shortAt = r.Now
 	}
 	// With less in flight than the path holds, the queue has drained by itself.
@@ -73,19 +79,19 @@ func (d *drainProbe) watch(r *control.Report, p *path, budget time.Duration) {
 	}
 }
 
-func (d *drainProbe) due(r *control.Report) bool {
-	wait := routineProbe + routineCost*r.Queued
+func (d *drainProbe) due(r *control.Report, budget time.Duration) bool {
+	wait := routineProbe + routineCost*budget
 	switch {
 	case r.RTT == 0 || r.Now-d.fadedAt < urgentProbe:
 		return false
 	case d.floors == 1:
 		return true
-	case d.rivalDelay > 0 && d.steady > 1:
-		wait = rivalProbe / 2 // it may be a longer path
-	case d.rivalDelay > 0:
+	case d.rivalDelay > 0 && d.floors > steadyProbes:
 		wait = rivalProbe
 	case d.floors > 1 || r.Now-d.shortAt >= urgentProbe+2*r.MinRTT:
 		wait = urgentProbe
+	case r.Now < d.waryUntil:
+		wait = 2 * urgentProbe
 	}
 	return r.Now-d.probedAt >= wait+2*r.MinRTT
 }
@@ -123,20 +129,27 @@ func (d *drainProbe) listen(r *control.Report, p *path) (over bool) {
 }
 
 func (d *drainProbe) conclude(now, noise time.Duration) {
-	large := d.floor > fadeJump/2+noise
-	if large && (d.floors == 0 || (d.floor-d.lastFloor).Abs() > noise) {
-		d.steady = 0
+	suspect := d.floors > steadyProbes || now < d.waryUntil
+	// A small floor is more likely the radio's own delay.
+	counts := suspect || d.floor > fadeJump/2+noise
+	if d.floors == 0 || (counts && (d.floor-d.steadyFloor).Abs() > noise) {
+		d.steady, d.steadyFloor = 0, d.floor
 	}
 	d.floors++
 	d.steady++
-	d.lastFloor, d.probedAt, d.rivalDelay = d.floor, now, 0
+	d.probedAt = now
 	switch {
 	case d.floor <= noise:
+		if d.rivalDelay > 0 && d.floors >= steadyProbes {
+			d.waryUntil = now + waryTime
+		}
 		d.forget(now)
-	case d.steady == 2*steadyProbes || (d.steady == steadyProbes && d.floors <= steadyProbes+1):
+	case d.steady == 2*steadyProbes || (d.steady == steadyProbes && !suspect):
 		d.rebases++
+		d.waryUntil = now + waryTime
 		d.forget(now)
-	case d.floors > 1 && large:
-		d.rivalDelay = d.floor
+	case suspect || (counts && d.floors >= steadyProbes):
+		// A rival that has just backed off will be back.
+		d.rivalDelay = max(d.rivalDelay, d.floor)
 	}
 }

@@ -20,7 +20,7 @@ const (
 	maxPacketBudget = 100 * ms
 	// blindTime without a report halves the rate of priority flows, and soon after they
 	// all but stop: the link is then as likely to be down as the way back.
-	blindTime = 1500 * ms
+	blindTime = 3 * time.Second
 )
 
 // A Sender decides when one direction of a path may send.
@@ -41,7 +41,6 @@ type Sender struct {
 
 	// bulk paces bulk flows, and overdraft priority flows that are past their window.
 	bulk, overdraft pacer
-	cadence         cadence
 }
 
 // NewSender returns a Sender for a path of which nothing is known.
@@ -59,31 +58,34 @@ func (s *Sender) Feedback(r *control.Report) {
 
 	s.inFlight = float64(r.InFlight)
 	// Behind someone else's queue, the forecast is only our share of the link.
-	shared := s.probe.floors > 0 || r.Queued > 2*s.budget
-	s.path.update(r, !shared && r.Now-s.limitedAt < forecast.Life)
-	if s.state == startup {
-		s.path.rate, s.path.sustained = forecastRate(r), forecastRate(r) // what came before was a guess
+	filled := s.probe.floors == 0 && r.Queued <= 2*s.budget && r.Now-s.limitedAt < forecast.Life
+	elapsed := s.path.update(r)
+	switch {
+	case s.state == startup:
+		s.path.rate, s.path.sustained = s.path.forecast, s.path.forecast // what came before was a guess
+	case s.probe.rivalDelay > 0:
+		s.path.followDelivery(r.Received, elapsed)
+	case r.RealTime:
+		s.path.followForecast(s.params.CallShare, filled, elapsed)
+	default:
+		s.path.followForecast(1, filled, elapsed)
 	}
 	if s.probe.rivalDelay > 0 {
-		// Each probe's pause drags the forecast down, and a share once lost is slow to win back.
-		s.path.rate, s.policer = max(s.path.rate, s.path.sustained), policerLimit{}
+		s.policer = policerLimit{} // the loss is the rival's doing
 	} else {
 		s.policer.observe(r)
-	}
-	// The forecast lags behind a link that recovers. With no call to protect, it is cheaper to err on the high side.
-	if !r.RealTime && !shared && s.state != drain && r.Overdue < s.params.BulkBudget {
-		s.path.rate = min(max(s.path.rate, s.params.BulkRate*s.path.sustained), 2*s.path.rate)
 	}
 	s.budget = s.budgetFor(r.RealTime)
 }
 
 func (s *Sender) budgetFor(realTime bool) time.Duration {
 	p := &s.params
-	budget := p.Budget + min(scale(s.path.packetTime(), p.BudgetPackets), maxPacketBudget) + scale(s.path.access, p.BudgetAccess) + scale(s.path.minRTT, p.BudgetRTT)
+	budget := p.Budget + min(scale(s.path.packetTime(), p.BudgetPackets), maxPacketBudget) + scale(s.path.minRTT, p.BudgetRTT)
 	if !realTime {
 		budget = max(budget, p.BulkBudget)
 	}
-	return budget + 2*s.probe.rivalDelay
+	// A share of the link takes a like share of the queue, and more to win it back after each probe.
+	return s.probe.rivalDelay + max(budget, s.probe.rivalDelay, 2*s.probe.rivalDelay-fadeJump)
 }
 
 // linkRate is the most that the link is thought to carry.
@@ -115,9 +117,6 @@ func (s *Sender) charge(now time.Duration, bytes float64) {
 	}
 }
 
-// SentPriority says that a packet of a sparse or real-time flow is leaving.
-func (s *Sender) SentPriority(now time.Duration) { s.cadence.sent(now) }
-
 // SendAt returns when the datagram may leave, or when to ask again.
 func (s *Sender) SendAt(now time.Duration, d control.Demand) time.Duration {
 	switch {
@@ -147,18 +146,14 @@ func (s *Sender) window(now, budget time.Duration) float64 {
 // pace returns the rate and the burst of bulk flows.
 func (s *Sender) pace(now time.Duration) (rate, burst float64) {
 	p := &s.path
-	limit, early := min(p.rate, s.policer.limit()), 0.0
-	if s.policer.rate == 0 { // a policer would drop the burst, and has no queue to keep short
-		early = s.cadence.allowance(now, limit, s.params.Lead)
-	}
-	room := s.window(now, s.budget) - s.inFlight + min(s.bulk.level(now, p.rate), early)
+	room := s.window(now, s.budget) - s.inFlight
 	// On a long path a high gain would go unchecked for too long.
-	fastest := p.rate * (1 + s.params.PacingGain*min(ratio(50*ms, p.minRTT), 1))
-	rate = max(min(p.rate+room/s.params.Settle.Seconds(), fastest), s.params.Trickle*s.safeRate(now))
+	fastest := p.rate * (1 + s.params.PacingGain*min(ratio(initialRTT, p.minRTT), 1))
+	rate = min(max(p.rate+room/s.params.Settle.Seconds(), s.params.Trickle*s.priorityRate(now)), fastest)
 	if s.state == drain && now < s.probe.doneAt {
 		rate = min(rate, p.rate) / 2
 	}
-	return min(rate, s.policer.limit()), early + limit*max(s.params.PacingBurst, 2*minSleep).Seconds()
+	return min(rate, s.policer.limit()), min(p.rate, s.policer.limit()) * max(s.params.PacingBurst, 2*minSleep).Seconds()
 }
 
 // thinning reports whether priority flows are held to priorityRate.
@@ -172,19 +167,22 @@ func (s *Sender) drainsPriority(now time.Duration) bool {
 	return s.state == drain && now < s.probe.doneAt && s.probe.before > s.budget+s.params.PriorityBudget/2
 }
 
-// safeRate is what may be sent past the window. In an outage the reports say
-// that nothing moves, and it falls fast, because all that is sent delays the
-// recovery. When the reports themselves stop, the link is more likely fine.
-func (s *Sender) safeRate(now time.Duration) float64 {
-	return s.path.rate / (1 + ratio(s.path.overdue, s.params.Stall) + ratio(s.path.lateness(now), blindTime))
-}
-
+// priorityRate is what may be sent past the window. When the reports say that
+// nothing moves it falls fast, because all that is sent delays the recovery.
+// When the reports themselves stop, the link is more likely fine.
 func (s *Sender) priorityRate(now time.Duration) float64 {
+	p := &s.path
 	if s.drainsPriority(now) {
-		return s.path.rate / 2
+		return p.rate / 2
 	}
-	blind := ratio(s.path.lateness(now), 2*blindTime)
-	return max(min(s.safeRate(now)/(1+blind*blind), s.policer.limit()), minRate/2)
+	stalled, blind := ratio(p.stalled, s.params.Stall), ratio(p.lateness(now), blindTime)
+	rate := p.rate / (1 + blind*blind*blind*blind)
+	// An older report's trouble may have ended unseen.
+	if p.lateness(now) <= forecast.Life {
+		rate /= 1 + ratio(p.overdue, s.params.Overrun) + stalled*stalled
+	}
+	// A cut may only be a test of random loss, so a call keeps what was being delivered.
+	return max(min(rate, s.policer.limit()/policerBackoff), minRate/2)
 }
 
 // Status returns the bounds of the fair queue, and what the drain probe has found.
@@ -193,9 +191,9 @@ func (s *Sender) Status() control.Status {
 	if s.state == drain {
 		span += s.probe.before // what stood at the carrier waits here for a moment
 	}
-	limit := s.linkRate() * span.Seconds()
+	rate, limit := min(s.path.rate, s.policer.limit()), s.linkRate()*span.Seconds()
 	return control.Status{
-		Rate: min(s.path.rate, s.policer.limit()),
+		Rate: rate, Spare: min(max(s.path.forecast, rate), s.policer.limit()) - rate,
 		// A drop ends slow start as delay does, so the queue holds its next flight.
 		QueueLimit: int64(max(limit, 2*s.startupWindow)),
 		Rebases:    s.probe.rebases, Competing: s.probe.rivalDelay > 0, Startup: s.state == startup,

@@ -142,7 +142,7 @@ func TestADelayThatStaysTheSameIsALongerPath(t *testing.T) {
 	for s.Status().Rebases == 0 && s.now < 5*time.Second {
 		s.run(reportEvery, func() time.Duration { return min(s.path.queued+10*ms, 80*ms) })
 	}
-	s.expect(t, drain, cruise, drain, compete, drain, cruise)
+	s.expect(t, drain, cruise, drain, cruise, drain, cruise)
 }
 
 // rising returns a delay that grows as a rival's queue does.
@@ -151,15 +151,65 @@ func (s *script) rising() func() time.Duration {
 	return func() time.Duration { return min(s.path.queued+10*ms, 60*ms+(s.now-from)/20) }
 }
 
+// meetRival runs until the sender competes.
+func (s *script) meetRival(t *testing.T) {
+	t.Helper()
+	for queue, end := s.rising(), s.now+3*time.Second; s.state != compete; s.run(reportEvery, queue) {
+		if s.now > end {
+			t.Fatalf("state %v beside a rival", s.state)
+		}
+	}
+}
+
+func TestCubicsPlateauIsNotALongerPath(t *testing.T) {
+	s := cruising()
+	s.meetRival(t)
+	plateau := always(s.path.queued)
+	if s.run(7*time.Second, plateau); !s.Status().Competing {
+		t.Errorf("%+v after a plateau", s.Status())
+	}
+	if s.run(7*time.Second, plateau); s.Status().Rebases == 0 {
+		t.Errorf("%+v after a delay that never changed again", s.Status())
+	}
+}
+
+func TestAPathThatGrowsTwiceInARowMayBeARival(t *testing.T) {
+	s := cruising()
+	for s.Status().Rebases == 0 && s.now < 10*time.Second {
+		s.run(reportEvery, always(12*ms))
+	}
+	if s.run(2*time.Second, always(12*ms)); s.Status().Rebases != 1 || !s.Status().Competing {
+		t.Errorf("%+v", s.Status())
+	}
+}
+
+// A fade can pass for a rival, and the link is then far slower than it was.
+func TestCompetingStartsFromThePresentRate(t *testing.T) {
+	s := cruising()
+	s.rate /= 10
+	s.meetRival(t)
+	if rate := s.Status().Rate; rate > 1.5*s.rate {
+		t.Errorf("a rate of %.0f on a link of %.0f", rate, s.rate)
+	}
+}
+
+func TestAStallThinsACallOnlyWhileReportsConfirmIt(t *testing.T) {
+	s := cruising()
+	s.path.overdue, s.path.stalled = time.Second, time.Second
+	if confirmed, unknown := s.priorityRate(s.now), s.priorityRate(s.now+2*forecast.Life); confirmed > s.rate/100 || unknown < s.rate/2 {
+		t.Errorf("%.0f bytes a second with a fresh report, and %.0f with an old one", confirmed, unknown)
+	}
+}
+
 func TestADelayThatChangesIsARivalUntilAProbeFindsNone(t *testing.T) {
 	s := cruising()
 	alone := s.budget
-	s.run(1500*ms, s.rising())
-	s.expect(t, drain, cruise, drain, compete)
+	s.meetRival(t)
+	s.expect(t, drain, cruise, drain, cruise, drain, compete)
 	if !s.Status().Competing || s.budget < alone+120*ms {
 		t.Errorf("%+v with a budget of %v", s.Status(), s.budget)
 	}
-	s.run(2*time.Second, always(0))
+	s.run(rivalProbe/2, always(0))
 	s.expect(t, drain, cruise)
 	if s.Status().Competing || s.Status().Rebases != 0 {
 		t.Errorf("%+v afterwards", s.Status())
@@ -172,10 +222,7 @@ func TestAFadingRadioIsNoRivalAndOutlastsOne(t *testing.T) {
 	s.run(10*time.Second, fading)
 	s.expect(t)
 	s.run(100*ms, always(0))
-	s.run(2*time.Second, s.rising())
-	if s.state != compete {
-		t.Fatalf("state %v beside a rival", s.state)
-	}
+	s.meetRival(t)
 	s.states = nil
 	s.run(6*time.Second, fading)
 	s.expect(t, cruise)
@@ -210,7 +257,7 @@ func TestLossThatStopsAtALowerRateIsAPolicer(t *testing.T) {
 	}
 	s.loss = nil
 	s.run(2*policerMemory, always(0))
-	if rate := s.run(time.Second, always(0)); rate < 0.9*s.rate {
+	if rate := s.run(time.Second, always(0)); rate < 0.9*cruising().run(time.Second, always(0)) {
 		t.Errorf("%.0f bytes a second once the policer has gone", rate)
 	}
 }

@@ -13,7 +13,7 @@ import (
 //	cruise   startup  Bulk flows have not filled the link for restartAfter.
 //	cruise   drain    A probe is due.
 //	compete  drain    A probe is due.
-//	drain    compete  Two probes in a row have left a delay that changes.
+//	drain    compete  Three probes in a row have left a delay that changes, or one has while a rival is suspected.
 //	drain    cruise   Any other finding.
 //	compete  cruise   Fades have spoiled every probe for some seconds.
 type state int
@@ -39,7 +39,8 @@ const restartAfter = 10 * time.Second
 func (s *Sender) next(r *control.Report) state {
 	switch s.state {
 	case startup:
-		if r.Lost > 0 || min(s.path.queued, r.Queued) > s.budget || r.Overdue > s.budget+s.params.PriorityBudget {
+		// A first flight alone can fill the budget of a slow link.
+		if r.Lost > 0 || min(s.path.queued, r.Queued) > s.budget+4*s.params.Slack || r.Overdue > s.budget+s.params.PriorityBudget {
 			return cruise
 		}
 		return startup
@@ -48,7 +49,7 @@ func (s *Sender) next(r *control.Report) state {
 			return drain
 		}
 	case cruise, compete:
-		if s.probe.due(r) {
+		if s.probe.due(r, s.budget) {
 			return drain
 		}
 	}

@@ -197,6 +197,14 @@ func TestARivalGetsNeitherAllNorNothingAndIsSoonForgotten(t *testing.T) {
 	}
 }
 
+func TestARivalThatCameFirstStarvesNeitherACallNorADownload(t *testing.T) {
+	s := steadyLink(t, 20, "call,download@3s,cross")
+	s.Down.Buffer, s.Warmup, s.Duration = 200_000, 5*time.Second, 30*time.Second
+	down := play(t, s).Down
+	atLeast(t, "the share in time", down.CallInTime, 0.98)
+	atLeast(t, "our download", down.BulkMbps, 1.5)
+}
+
 func TestAnOutageIsNeitherCongestionNorARival(t *testing.T) {
 	for _, length := range []time.Duration{200 * time.Millisecond, time.Second, 3 * time.Second} {
 		for _, ways := range [][2]bool{{true, false}, {false, true}, {true, true}} {

@@ -65,6 +65,32 @@ func TestTheTunnelIsNotTheBottleneckOfALinkThatHasRoom(t *testing.T) {
 	atLeast(t, "the mean utilization", meanUtilization, 0.87)
 }
 
+func TestACallIsNotThinnedOnALinkThatDeliversInBunches(t *testing.T) {
+	s := steadyLink(t, 16, "call,download").WithLinks(func(c *link.Config) { c.Delay = 100 * ms })
+	var bunches []trace.DelaySample
+	for at := ms; at <= 160*ms; at += ms {
+		bunches = append(bunches, trace.DelaySample{Until: at, Delay: 160*ms - at})
+	}
+	var err error
+	if s.Down.Jitter, err = trace.NewDelays(bunches); err != nil {
+		t.Fatal(err)
+	}
+	s.Loads[0].Mbps, s.Duration = 0.2, 15*time.Second
+	ours := play(t, s).Down
+	s.Loads = s.Loads[:1]
+	direct := play(t, s.WithoutTunnel(link.FIFO)).Down
+	atMost(t, "the delay added", ours.CallP95Ms-direct.CallP95Ms, 30)
+	atLeast(t, "what arrives of the call", ours.CallMbps, 0.99*direct.CallMbps)
+}
+
+func TestALongPathDoesNotPutABusyPhoneToSleep(t *testing.T) {
+	s := steadyLink(t, 16, "call").WithLinks(func(c *link.Config) {
+		c.Delay = 150 * ms
+		c.Radio, _ = link.ParseRadio("lte")
+	})
+	atMost(t, "the call's p95", play(t, s.WithoutTunnel(link.FIFO)).Down.CallP95Ms, 150+20+16)
+}
+
 func TestAVideoCallComesFirstBesideManyTransfers(t *testing.T) {
 	for _, c := range []struct {
 		loads string

@@ -37,7 +37,7 @@ var (
 		{down: "City-drive.down", up: "TMobile-LTE-short.up", seconds: 100, radio: "lte"},
 	}
 	roomyLinks = []stretch{
-		{down: "50", up: "15", seconds: 10, radio: "lte"},
+		{down: "50", up: "15", seconds: 20, radio: "lte"},
 		{down: "50", up: "15", seconds: 25, jitterDown: "Verizon-driving.delay", jitterUp: "Verizon-driving.delay"},
 	}
 )
@@ -72,6 +72,7 @@ func Training(profile, folder string) (Suite, error) {
 			atLeast(bulkRatio, 1.15, 0.02), atMost(callRatio, 1.25, 0.03), atMost(reverseRatio, 1.1, 0.015), atMost(late, 0.1, 0.02),
 		}},
 		{"lte up", loaded(lte, carrierFQ, call, upload), []Goal{atLeast(bulkRatio, 1, 0.02), atMost(callRatio, 1.35, 0.03)}},
+		{"call alone", atEachPhase(loaded(lte[:min(1, len(lte))], nil, call)), []Goal{atMost(callRatio, 1.1, 0.03), atMost(reverseRatio, 1.1, 0.03)}},
 		{"3g", loaded(l.runs(slowLinks...), carrierFQ, call, download), []Goal{atLeast(bulkRatio, 0.9, 0.02), atMost(callRatio, 1.3, 0.04)}},
 		{"synthetic", loaded(drawn, carrierFQ, call, download), []Goal{atLeast(bulkRatio, 1.1, 0.04), atMost(callRatio, 1.5, 0.08)}},
 		{"roomy up", atEachPhase(loaded(roomy[:min(1, len(roomy))], callAlone, bigCall, upload)), []Goal{atLeast(bulk, 9.7, 0.02), atMost(callAdded, 22, 0.12)}},
