@@ -91,7 +91,7 @@ func (p *Path) forget(now time.Duration) {
 }
 
 // AwaitingReply reports whether packets were sent that the peer has yet to
-// report on. It does so within 100 ms of their arrival.
+// report on. It does so within 200 ms of their arrival.
 func (p *Path) AwaitingReply() bool { return p.out.awaited > p.out.settled }
 
 // Close takes the path out of its Conn. Only Stats may follow.
