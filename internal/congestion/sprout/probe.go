@@ -9,8 +9,8 @@ import (
 const (
 	// A routine probe keeps the delay baseline true. A longer queue takes longer to drain, so it is probed less often.
 	routineProbe, routineCost = 4 * time.Second, 40
-	// rivalProbe lets a rival's end be noticed within five seconds, even if a fade spoils one probe.
-	rivalProbe = 2 * time.Second
+	// rivalProbe lets a rival's end be noticed within five seconds. Each probe costs a transfer some of its share.
+	rivalProbe = 3 * time.Second
 	// urgentProbe is how long a delay must last before it is looked into.
 	urgentProbe = 300 * ms
 	// longDelay is always worth a probe beside a call.

@@ -147,9 +147,12 @@ func (s *Sender) window(now, budget time.Duration) float64 {
 func (s *Sender) pace(now time.Duration) (rate, burst float64) {
 	p := &s.path
 	room := s.window(now, s.budget) - s.inFlight
-	// On a long path a high gain would go unchecked for too long.
-	fastest := p.rate * (1 + s.params.PacingGain*min(ratio(initialRTT, p.minRTT), 1))
-	rate = min(max(p.rate+room/s.params.Settle.Seconds(), s.params.Trickle*s.priorityRate(now)), fastest)
+	rate = max(p.rate+room/s.params.Settle.Seconds(), s.params.Trickle*s.priorityRate(now))
+	// Beside a rival TCP keeps its own clock: paced packets lose more at a full buffer than those that acknowledgements release.
+	if s.probe.rivalDelay == 0 {
+		// On a long path a high gain would go unchecked for too long.
+		rate = min(rate, p.rate*(1+s.params.PacingGain*min(ratio(initialRTT, p.minRTT), 1)))
+	}
 	if s.state == drain && now < s.probe.doneAt {
 		rate = min(rate, p.rate) / 2
 	}

@@ -165,10 +165,10 @@ func TestCubicsPlateauIsNotALongerPath(t *testing.T) {
 	s := cruising()
 	s.meetRival(t)
 	plateau := always(s.path.queued)
-	if s.run(7*time.Second, plateau); !s.Status().Competing {
+	if s.run(10*time.Second, plateau); !s.Status().Competing {
 		t.Errorf("%+v after a plateau", s.Status())
 	}
-	if s.run(7*time.Second, plateau); s.Status().Rebases == 0 {
+	if s.run(10*time.Second, plateau); s.Status().Rebases == 0 {
 		t.Errorf("%+v after a delay that never changed again", s.Status())
 	}
 }
@@ -209,7 +209,7 @@ func TestADelayThatChangesIsARivalUntilAProbeFindsNone(t *testing.T) {
 	if !s.Status().Competing || s.budget < alone+120*ms {
 		t.Errorf("%+v with a budget of %v", s.Status(), s.budget)
 	}
-	s.run(rivalProbe/2, always(0))
+	s.run(2*urgentProbe, always(0))
 	s.expect(t, drain, cruise)
 	if s.Status().Competing || s.Status().Rebases != 0 {
 		t.Errorf("%+v afterwards", s.Status())
