@@ -113,7 +113,7 @@ func (p *Path) Receive(arrived time.Duration, plaintext []byte, deliver func(pac
 			p.mtu.onAck(arrived, f.ProbeAck())
 		case wire.KindAccessDelay:
 			if newest {
-				p.out.access = f.AccessDelay()
+				p.out.access, p.out.hasAccess = f.AccessDelay(), true
 			}
 		case wire.KindFeedback:
 			if !newest {

@@ -42,6 +42,8 @@ type sender struct {
 	losses lossRecord
 
 	rebase bool
+	// hasAccess is set once the peer has reported an access delay, which the first release never does.
+	hasAccess bool
 
 	// These come from the latest report.
 	forecast            forecast.Forecast
@@ -97,7 +99,7 @@ func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback, byC
 		Now: now, Received: received, Lost: lost, InFlight: s.inFlight(),
 		MinRTT: max(rtt-f.Queued-returnQueued, wire.StampUnit),
 		Queued: f.Queued, Cut: min(echo+f.Queued+f.Held, now), Forecast: f.Forecast,
-		Access: s.access, RealTime: p.conn.queue.RealTime(now),
+		Access: s.access, Cautious: !s.hasAccess, RealTime: p.conn.queue.RealTime(now),
 	}
 	if progress > 0 || echo > s.echo {
 		r.RTT, r.SentAt = rtt, echo

@@ -61,6 +61,8 @@ type Report struct {
 	Stalled time.Duration
 	// Forecast starts when the receiver wrote the report.
 	Forecast forecast.Forecast
+	// Cautious is set if the forecast already leaves room for a call, as the first release's does.
+	Cautious bool
 	// RealTime is set while the sender carries a real-time flow.
 	RealTime bool
 }

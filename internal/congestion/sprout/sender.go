@@ -65,7 +65,7 @@ func (s *Sender) Feedback(r *control.Report) {
 		s.path.rate, s.path.sustained = s.path.forecast, s.path.forecast // what came before was a guess
 	case s.probe.rivalDelay > 0:
 		s.path.followDelivery(r.Received, elapsed)
-	case r.RealTime:
+	case r.RealTime && !r.Cautious:
 		s.path.followForecast(s.params.CallShare, filled, elapsed)
 	default:
 		s.path.followForecast(1, filled, elapsed)

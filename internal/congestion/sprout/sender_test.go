@@ -18,8 +18,8 @@ type script struct {
 	now  time.Duration
 	rate float64
 	// busy keeps a bulk flow waiting.
-	busy, realTime bool
-	loss           func(sent float64) (lost float64)
+	busy, realTime, cautious bool
+	loss                     func(sent float64) (lost float64)
 	// states lists each state entered.
 	states []state
 }
@@ -41,7 +41,7 @@ func always(d time.Duration) func() time.Duration { return func() time.Duration 
 
 func (s *script) report(queued time.Duration, sent, lost float64) {
 	r := control.Report{
-		Now: s.now, Received: int64(sent - lost), Lost: int64(lost), InFlight: int64(sent * ratio(rtt, reportEvery)), RealTime: s.realTime,
+		Now: s.now, Received: int64(sent - lost), Lost: int64(lost), InFlight: int64(sent * ratio(rtt, reportEvery)), RealTime: s.realTime, Cautious: s.cautious,
 		MinRTT: rtt, RTT: rtt + queued, SentAt: s.now - rtt - queued, Queued: queued, Cut: s.now - rtt,
 	}
 	r.Forecast[forecast.Ticks-1] = int64(s.rate * forecast.Life.Seconds())
@@ -275,6 +275,16 @@ func TestLossThatGoesOnAtALowerRateIsRandom(t *testing.T) {
 		}
 		if rate, clean := s.run(60*time.Second, always(0)), cruising().run(60*time.Second, always(0)); rate < 0.94*clean {
 			t.Errorf("with %v lost: %.0f bytes a second, and %.0f with none", share, rate, clean)
+		}
+	}
+}
+
+func TestAForecastThatIsCautiousAlreadyIsFilledBesideACall(t *testing.T) {
+	for _, cautious := range []bool{false, true} {
+		s := cruising()
+		s.cautious = cautious
+		if s.run(time.Second, always(0)); (s.Status().Rate > 0.99*s.rate) != cautious {
+			t.Errorf("cautious %v: a rate of %.0f from a forecast of %.0f", cautious, s.Status().Rate, s.rate)
 		}
 	}
 }
