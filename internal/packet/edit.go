@@ -21,25 +21,15 @@ func MarkCongested(p []byte) bool {
 	return true
 }
 
-// TCP's header.
-const (
-	tcpHeader = 20
-	flagSYN   = 0x02
-
-	optionEnd = 0
-	optionNop = 1
-	optionMSS = 2
-)
-
 // ClampMSS lowers the segment size that a TCP SYN offers, so that the replies
 // are packets of at most mtu bytes. It leaves other packets alone.
 func ClampMSS(p []byte, mtu int) {
-	protocol, segment := transport(p)
-	if protocol != tcp || len(segment) < tcpHeader || segment[13]&flagSYN == 0 {
+	segment := TCPSegment(p)
+	if segment == nil || segment[13]&flagSYN == 0 {
 		return
 	}
 	limit := uint16(mtu - (len(p) - len(segment)) - tcpHeader)
-	header := segment[:min(int(segment[12]>>4)*4, len(segment))]
+	header := segment.header()
 	for at := tcpHeader; at+4 <= len(header) && header[at] != optionEnd; {
 		switch {
 		case header[at] == optionNop:

@@ -46,6 +46,22 @@ func (f Flow) Endpoints() (source, destination netip.AddrPort) {
 		netip.AddrPortFrom(netip.AddrFrom16(f.Destination).Unmap(), f.DestinationPort)
 }
 
+// Reverse returns the flow of the replies, for a protocol with ports.
+func (f Flow) Reverse() Flow {
+	f.Source, f.Destination, f.SourcePort, f.DestinationPort = f.Destination, f.Source, f.DestinationPort, f.SourcePort
+	return f
+}
+
+// Slot hashes the flow to an index in a table. Anyone can find flows that collide.
+func (f Flow) Slot(slots int) int {
+	const prime = 16777619 // of the FNV hash
+	hash := uint32(f.SourcePort)<<16 | uint32(f.DestinationPort)
+	for i := range f.Source {
+		hash = (hash ^ uint32(f.Source[i])<<8 ^ uint32(f.Destination[i])) * prime
+	}
+	return int(uint64(hash*prime) * uint64(slots) >> 32)
+}
+
 // Addresses returns a packet's source and destination, which are not valid if
 // it is not IP.
 func Addresses(p []byte) (from, to netip.Addr) {
@@ -122,21 +138,4 @@ func transport(p []byte) (protocol uint8, payload []byte) {
 		protocol, payload = payload[0], payload[min(length, len(payload)):]
 	}
 	return protocol, nil
-}
-
-// TCPPayload returns the bytes of data in a TCP segment, and whether the packet is one.
-func TCPPayload(p []byte) (bytes int, isTCP bool) {
-	protocol, segment := transport(p)
-	if protocol != tcp || len(segment) < tcpHeader {
-		return 0, false
-	}
-	return max(len(segment)-int(segment[12]>>4)*4, 0), true
-}
-
-// CarriesStream reports whether a packet is a TCP segment with data or with a
-// SYN, FIN or RST. Such a packet is worth delivering however late.
-func CarriesStream(p []byte) bool {
-	const synFinRst = 0x07
-	protocol, segment := transport(p)
-	return protocol == tcp && (len(segment) < tcpHeader || len(segment) > int(segment[12]>>4)*4 || segment[13]&synFinRst != 0)
 }
