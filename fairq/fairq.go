@@ -150,7 +150,10 @@ func (q *Queue) Dequeue(now time.Duration) []byte {
 	if q.bytes == 0 {
 		return nil
 	}
-	f := q.pick()
+	return q.serve(now, q.pick())
+}
+
+func (q *Queue) serve(now time.Duration, f *flow) []byte {
 	q.accrue(now)
 	// Marking at half the limit leaves the sender a round trip to react.
 	if q.bytes > q.limit/2 && f == q.longest[0] && packet.MarkCongested(f.head.data) {

@@ -46,12 +46,16 @@ func (s *scheduler) pick() *flow {
 			s.idle.take(f)
 		case f.deficit > 0:
 			return f
-		case f.list == &s.priority && f.hasPriority(), f.class == onTrial:
-			f.deficit += quantum
-			f.list.take(f)
 		default:
-			f.deficit += quantum
-			s.old.take(f)
+			s.endTurn(f)
 		}
+	}
+}
+
+func (s *scheduler) endTurn(f *flow) {
+	if f.deficit += quantum; f.list == &s.priority && f.hasPriority() || f.class == onTrial {
+		f.list.take(f)
+	} else {
+		s.old.take(f)
 	}
 }
