@@ -38,6 +38,8 @@ type Report struct {
 	Now time.Duration
 	// Received and Lost are the bytes settled since the last report.
 	Received, Lost int64
+	// ByChance is set if the loss was of a lone datagram, with no queue.
+	ByChance bool
 	// InFlight is the bytes still unsettled.
 	InFlight int64
 	// RTT is the round trip of the newest datagram received, less the time that

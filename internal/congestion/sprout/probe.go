@@ -53,6 +53,9 @@ type drainProbe struct {
 	rebases int
 }
 
+// rival reports whether other traffic holds the queue. The finding stands through the next probe.
+func (d *drainProbe) rival() bool { return d.rivalDelay > 0 }
+
 // forget starts afresh, as when the queue has just been seen empty.
 func (d *drainProbe) forget(now time.Duration) {
 	*d = drainProbe{probedAt: now, shortAt: now, fadedAt: now - urgentProbe, waryUntil: d.waryUntil, rebases: d.rebases}
@@ -73,7 +76,7 @@ func (d *drainProbe) watch(r *control.Report, p *path, budget time.Duration) {
 		d.probedAt = r.Now
 	}
 	// A finding that fades have kept from being checked is dropped.
-	if d.floors > 0 && d.fadedAt > d.probedAt && (d.rivalDelay == 0 || r.Now-d.probedAt > routineProbe+4*d.rivalDelay) {
+	if d.floors > 0 && d.fadedAt > d.probedAt && (!d.rival() || r.Now-d.probedAt > routineProbe+4*d.rivalDelay) {
 		d.forget(r.Now)
 		d.fadedAt = r.Now
 	}
@@ -86,7 +89,7 @@ func (d *drainProbe) due(r *control.Report, budget time.Duration) bool {
 		return false
 	case d.floors == 1:
 		return true
-	case d.rivalDelay > 0 && d.floors > steadyProbes:
+	case d.rival() && d.floors > steadyProbes:
 		wait = rivalProbe
 	case d.floors > 1 || r.Now-d.shortAt >= urgentProbe+2*r.MinRTT:
 		wait = urgentProbe
@@ -140,7 +143,7 @@ func (d *drainProbe) conclude(now, noise time.Duration) {
 	d.probedAt = now
 	switch {
 	case d.floor <= noise:
-		if d.rivalDelay > 0 && d.floors >= steadyProbes {
+		if d.rival() && d.floors >= steadyProbes {
 			d.waryUntil = now + waryTime
 		}
 		d.forget(now)

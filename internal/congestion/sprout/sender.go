@@ -63,14 +63,14 @@ func (s *Sender) Feedback(r *control.Report) {
 	switch {
 	case s.state == startup:
 		s.path.rate, s.path.sustained = s.path.forecast, s.path.forecast // what came before was a guess
-	case s.probe.rivalDelay > 0:
+	case s.probe.rival():
 		s.path.followDelivery(r.Received, elapsed)
 	case r.RealTime && !r.Cautious:
 		s.path.followForecast(s.params.CallShare, filled, elapsed)
 	default:
 		s.path.followForecast(1, filled, elapsed)
 	}
-	if s.probe.rivalDelay > 0 {
+	if s.probe.rival() {
 		s.policer = policerLimit{} // the loss is the rival's doing
 	} else {
 		s.policer.observe(r)
@@ -149,7 +149,7 @@ func (s *Sender) pace(now time.Duration) (rate, burst float64) {
 	room := s.window(now, s.budget) - s.inFlight
 	rate = max(p.rate+room/s.params.Settle.Seconds(), s.params.Trickle*s.priorityRate(now))
 	// Beside a rival TCP keeps its own clock: paced packets lose more at a full buffer than those that acknowledgements release.
-	if s.probe.rivalDelay == 0 {
+	if !s.probe.rival() {
 		// On a long path a high gain would go unchecked for too long.
 		rate = min(rate, p.rate*(1+s.params.PacingGain*min(ratio(initialRTT, p.minRTT), 1)))
 	}
@@ -199,6 +199,6 @@ func (s *Sender) Status() control.Status {
 		Rate: rate, Spare: min(max(s.path.forecast, rate), s.policer.limit()) - rate,
 		// A drop ends slow start as delay does, so the queue holds its next flight.
 		QueueLimit: int64(max(limit, 2*s.startupWindow)),
-		Rebases:    s.probe.rebases, Competing: s.probe.rivalDelay > 0, Startup: s.state == startup,
+		Rebases:    s.probe.rebases, Competing: s.probe.rival(), Startup: s.state == startup,
 	}
 }

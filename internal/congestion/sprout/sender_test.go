@@ -18,8 +18,8 @@ type script struct {
 	now  time.Duration
 	rate float64
 	// busy keeps a bulk flow waiting.
-	busy, realTime, cautious bool
-	loss                     func(sent float64) (lost float64)
+	busy, realTime, cautious, byChance bool
+	loss                               func(sent float64) (lost float64)
 	// states lists each state entered.
 	states []state
 }
@@ -41,7 +41,7 @@ func always(d time.Duration) func() time.Duration { return func() time.Duration 
 
 func (s *script) report(queued time.Duration, sent, lost float64) {
 	r := control.Report{
-		Now: s.now, Received: int64(sent - lost), Lost: int64(lost), InFlight: int64(sent * ratio(rtt, reportEvery)), RealTime: s.realTime, Cautious: s.cautious,
+		Now: s.now, Received: int64(sent - lost), Lost: int64(lost), ByChance: s.byChance, InFlight: int64(sent * ratio(rtt, reportEvery)), RealTime: s.realTime, Cautious: s.cautious,
 		MinRTT: rtt, RTT: rtt + queued, SentAt: s.now - rtt - queued, Queued: queued, Cut: s.now - rtt,
 	}
 	r.Forecast[forecast.Ticks-1] = int64(s.rate * forecast.Life.Seconds())
@@ -92,6 +92,17 @@ func TestStartupEndsAtAStandingQueueAndNotAtOneLateDatagram(t *testing.T) {
 	s.expect(t, cruise)
 }
 
+func TestStartupOutlastsALossByChance(t *testing.T) {
+	s := newScript()
+	s.run(100*ms, always(0))
+	s.byChance = true
+	s.report(0, 1500, 1500)
+	s.expect(t)
+	s.byChance = false
+	s.report(0, 1500, 1500)
+	s.expect(t, cruise)
+}
+
 // The kernel hands over each flight at once, before any of it can leave.
 func TestTheQueueHoldsSlowStartWhileTheRateIsAGuess(t *testing.T) {
 	s := newScript()
@@ -105,13 +116,13 @@ func TestTheQueueHoldsSlowStartWhileTheRateIsAGuess(t *testing.T) {
 	}
 }
 
-func TestOnlyAFastLinkThatGoesUnfilledStartsAgain(t *testing.T) {
+func TestAnUnfilledLinkStartsAgainUnlessItIsSlowAndHasACall(t *testing.T) {
 	for _, c := range []struct {
-		rate       float64
-		busy, want bool
-	}{{1e6, false, true}, {1e6, true, false}, {50e3, false, false}} {
+		rate             float64
+		busy, call, want bool
+	}{{1e6, false, true, true}, {1e6, true, true, false}, {50e3, false, true, false}, {50e3, false, false, true}} {
 		s := newScript()
-		s.rate = c.rate
+		s.rate, s.realTime = c.rate, c.call
 		s.run(100*ms, always(time.Second))
 		s.busy = c.busy
 		if s.run(restartAfter+time.Second, always(0)); (s.state == startup) != c.want {

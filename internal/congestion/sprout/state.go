@@ -9,7 +9,7 @@ import (
 // A state is one way of deciding what may be sent.
 //
 //	From     To       When
-//	startup  cruise   The path shows a standing queue, a stall or a loss.
+//	startup  cruise   The path shows a standing queue, a stall, or a loss that is not chance.
 //	cruise   startup  Bulk flows have not filled the link for restartAfter.
 //	cruise   drain    A probe is due.
 //	compete  drain    A probe is due.
@@ -40,7 +40,7 @@ func (s *Sender) next(r *control.Report) state {
 	switch s.state {
 	case startup:
 		// A first flight alone can fill the budget of a slow link.
-		if r.Lost > 0 || min(s.path.queued, r.Queued) > s.budget+4*s.params.Slack || r.Overdue > s.budget+s.params.PriorityBudget {
+		if (r.Lost > 0 && !r.ByChance) || min(s.path.queued, r.Queued) > s.budget+4*s.params.Slack || r.Overdue > s.budget+s.params.PriorityBudget {
 			return cruise
 		}
 		return startup
@@ -54,10 +54,10 @@ func (s *Sender) next(r *control.Report) state {
 		}
 	}
 	switch {
-	case s.probe.rivalDelay > 0:
+	case s.probe.rival():
 		return compete
 	// On a link known to be slow, the initial window alone would upset a call.
-	case r.Now-s.limitedAt > restartAfter && r.Queued <= s.budget && s.linkRate() >= initialRate:
+	case r.Now-s.limitedAt > restartAfter && r.Queued <= s.budget && (!r.RealTime || s.linkRate() >= initialRate):
 		return startup
 	default:
 		return cruise
