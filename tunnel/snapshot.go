@@ -142,6 +142,7 @@ func peerDrops(stats session.Stats) map[string]uint64 {
 		"expired":        inner.Expired,
 		"invalid_packet": inner.Invalid,
 		"lost_fragment":  inner.Incomplete,
+		"ack_thinned":    inner.Thinned,
 	}
 }
 

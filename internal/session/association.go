@@ -83,7 +83,7 @@ func (e *end) startPlan(first *path) {
 
 // adopt makes this end send as a plan says.
 func (e *end) adopt(next plan) {
-	if e.plan = next; e.tunnel != nil && slices.Contains(next.states[:], PathConnecting) {
+	if e.plan = next; e.tunnel != nil && slices.Contains(next.states[:], pathJoining) {
 		e.tunnel.ExpectPath()
 	}
 	for _, p := range e.paths {

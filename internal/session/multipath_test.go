@@ -81,6 +81,17 @@ func TestEachModeReachesTheRelay(t *testing.T) {
 	}
 }
 
+func TestOnlyABondWaitsForAPathThatIsConnecting(t *testing.T) {
+	for mode, want := range map[Mode]PathState{Failover: PathConnecting, Calls: PathConnecting, Bond: pathJoining} {
+		w := newWorld(t, func(w *world) { w.config.Multipath, w.network = mode, cut(1) })
+		w.setLinks(0, 1)
+		w.run(200 * ms)
+		if got, shown := w.relay().plan.states[1], states(w.client, w.now)[1]; got != want || shown != PathConnecting {
+			t.Errorf("%v: the relay's plan has state %d, and the client shows %d", mode, got, shown)
+		}
+	}
+}
+
 func TestFailoverAndReturn(t *testing.T) {
 	for name, fault := range map[string]struct {
 		network func(*flight) bool

@@ -59,10 +59,19 @@ const (
 	PathSilent
 	// PathOtherRelay leads to a relay that does not have the association.
 	PathOtherRelay
+	// pathJoining is PathConnecting for a path that will be bonded. Only plans have it.
+	pathJoining
 )
 
+func (s PathState) shown() PathState {
+	if s == pathJoining {
+		return PathConnecting
+	}
+	return s
+}
+
 func (s PathState) String() string {
-	return [...]string{"absent", "active", "standby", "calls", "bonded", "connecting", "silent", "other_relay"}[s]
+	return [...]string{"absent", "active", "standby", "calls", "bonded", "connecting", "silent", "other_relay"}[s.shown()]
 }
 
 func (s PathState) use() transport.Use {
@@ -101,7 +110,7 @@ func parsePlan(token []byte) (p plan, ok bool) {
 	}
 	p.serial = binary.BigEndian.Uint32(token)
 	for id, state := range token[4:] {
-		if p.states[id] = PathState(state); p.states[id] > PathOtherRelay {
+		if p.states[id] = PathState(state); p.states[id] > pathJoining {
 			p.states[id] = PathStandby
 		}
 	}

@@ -105,6 +105,7 @@ func sumDrops(a, b transport.Drops) transport.Drops {
 	a.Invalid += b.Invalid
 	a.Malformed += b.Malformed
 	a.Incomplete += b.Incomplete
+	a.Thinned += b.Thinned
 	return a
 }
 
@@ -117,7 +118,7 @@ func (e *end) snapshot(now time.Duration) Stats {
 	var base *path
 	for _, p := range e.paths {
 		s := &stats.Paths[p.id]
-		*s = PathStats{Name: p.name, State: p.state(), Endpoint: p.addrs.Remote, SentBytes: p.sentBytes, ReceivedBytes: p.receivedBytes}
+		*s = PathStats{Name: p.name, State: p.state().shown(), Endpoint: p.addrs.Remote, SentBytes: p.sentBytes, ReceivedBytes: p.receivedBytes}
 		if p.share == nil {
 			continue
 		}

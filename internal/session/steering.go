@@ -137,6 +137,8 @@ func (c *Client) pathStates() (states [MaxPaths]PathState) {
 			*state = PathSilent
 		case usable || c.association != 0 && !c.multipath:
 			*state = PathStandby
+		case mode == Bond:
+			*state = pathJoining
 		default:
 			*state = PathConnecting
 		}

@@ -25,7 +25,7 @@ type strand struct {
 	links [2]*link.Link
 }
 
-// A bundle steps two Conns over any number of paths. Packets go from the first to the second.
+// A bundle steps two Conns over any number of paths. Packets go from the first to the second, unless said.
 type bundle struct {
 	t       failer
 	now     time.Duration
@@ -80,7 +80,9 @@ func (b *bundle) relink(s *strand, config link.Config) {
 	}
 }
 
-func (b *bundle) send(flow uint16, size int) (id uint32) {
+func (b *bundle) send(flow uint16, size int) (id uint32) { return b.sendFrom(b.conns[0], flow, size) }
+
+func (b *bundle) sendFrom(c *Conn, flow uint16, size int) (id uint32) {
 	id = uint32(len(b.sent))
 	p := ipPacket(flow, 0, size)
 	if flow >= firstTransfer {
@@ -89,7 +91,7 @@ func (b *bundle) send(flow uint16, size int) (id uint32) {
 	p[22], p[23] = 0, 0
 	binary.BigEndian.PutUint32(p[idOffset:], id)
 	b.sent, b.sentAt = append(b.sent, p), append(b.sentAt, b.now)
-	b.conns[0].Enqueue(b.now, p)
+	c.Enqueue(b.now, p)
 	return id
 }
 

@@ -12,11 +12,9 @@
 package transport
 
 import (
-	"cmp"
 	"time"
 
 	"sprouttunnel/fairq"
-	"sprouttunnel/forecast"
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/memory"
 	"sprouttunnel/internal/wire"
@@ -57,15 +55,13 @@ type Conn struct {
 
 	queue *fairq.Queue
 	paths []*Path
-	// inUse counts the paths that are not on standby, and carriers those that carry everything.
-	inUse, carriers int
-	// topRate is the fastest carrier's.
-	topRate float64
-	// expectedUntil is when to stop keeping room for a path that is connecting.
+	survey
+	// expectedUntil is when to stop waiting for a path that is joining the bond.
 	expectedUntil time.Duration
 
 	kept        sendBuffer
 	resequencer resequencer
+	acks        ackFilter
 
 	// activeAt is when a packet was last queued or a datagram arrived.
 	activeAt time.Duration
@@ -95,7 +91,7 @@ func New(config Config, now time.Duration) (*Conn, error) {
 // SetRepair changes Config.Repair, for a Conn that is older than its handshake.
 func (c *Conn) SetRepair(on bool) { c.repair = on }
 
-// ExpectPath says that a further path is connecting.
+// ExpectPath says that a further path is connecting, and will be Bonded.
 func (c *Conn) ExpectPath() { c.expectedUntil = c.activeAt + joinTime }
 
 // Enqueue copies an IP packet into the queue.
@@ -104,45 +100,10 @@ func (c *Conn) Enqueue(now time.Duration, packet []byte) {
 		c.drops.invalid++
 		return
 	}
-	c.activeAt = now
+	if c.activeAt = now; c.bonded(now) {
+		c.acks.sent(now, packet)
+	}
 	c.queue.Enqueue(now, packet)
-}
-
-// surveyPaths follows any change in the paths, their uses or their forecasts.
-func (c *Conn) surveyPaths() {
-	c.inUse, c.carriers, c.topRate = 0, 0, 0
-	for _, p := range c.paths {
-		if p.use != Standby {
-			c.inUse++
-		}
-		if p.use.carriesAll() {
-			c.carriers, c.topRate = c.carriers+1, max(c.topRate, p.out.status.Rate)
-		}
-	}
-	var all, working, forCalls, limit float64
-	for _, p := range c.paths {
-		rate, works := p.out.status.Rate, c.inUse == 1 || !p.stalled(p.polledAt)
-		if p.use == RealTime && works {
-			forCalls = max(forCalls, rate+p.out.status.Spare)
-		}
-		if !p.use.carriesAll() {
-			continue
-		}
-		if all += rate + p.out.status.Spare; works {
-			working += rate + p.out.status.Spare
-		}
-		if limit += float64(p.out.status.QueueLimit); p.numbers(p.polledAt) {
-			// A transfer needs a round trip more in its window to ride out a repair.
-			limit += rate * p.minRTT().Seconds()
-		}
-		// A drop would end TCP's slow start before it had tried every path.
-		limit += (p.hopedRate() - rate) * (forecast.Life + p.minRTT()).Seconds()
-	}
-	if c.activeAt < c.expectedUntil {
-		limit += c.topRate * (forecast.Life + unknownRTT).Seconds()
-	}
-	// A call must keep its priority while its second path is the only one that works.
-	c.queue.SetLink(cmp.Or(working, forCalls, all), int(min(limit, 1<<30)))
 }
 
 // Close closes the paths, drops what is queued and returns its memory.

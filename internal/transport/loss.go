@@ -16,6 +16,8 @@ const (
 	lossSpacing = 8
 	// randomLossRun such losses in a row show that a path loses at random.
 	randomLossRun = 2
+	// codelInterval is how long a queue must stand before CoDel drops from it (RFC 8289).
+	codelInterval = 100 * time.Millisecond
 	// maxPacketTime is that of a link of 1 Mbit/s. A slower forecast is more likely a guess or a fade.
 	maxPacketTime = 12 * time.Millisecond
 )
@@ -28,19 +30,32 @@ type lossWitness struct {
 	gapByChance bool
 	// byChance is set if such a gap was written off since the last report.
 	byChance bool
+	// emptyUntil is codelInterval after the last datagram that surely met no queue.
+	emptyUntil time.Duration
 }
 
 // witnessGap takes the bytes missing before a new datagram that waited for queued.
-func (r *receiver) witnessGap(bytes int64, queued time.Duration) {
+func (r *receiver) witnessGap(bytes int64, arrived, queued time.Duration) {
 	w := &r.witness
 	if bytes == 0 {
 		w.unbroken++
-		return
+	} else {
+		w.gapByChance, w.unbroken = w.unbroken >= lossSpacing && bytes <= congestion.PacketBytes && r.gapHadNoQueue(arrived, queued), 0
 	}
+	if queued <= r.access.mean/2+time.Millisecond {
+		w.emptyUntil = arrived + codelInterval
+	}
+}
+
+// gapHadNoQueue judges by the datagrams on either side.
+func (r *receiver) gapHadNoQueue(arrived, queued time.Duration) bool {
 	packetTime := timeFor(congestion.PacketBytes, control.RateOf(&r.forecast))
 	// An empty link still delays by its radio, a frame of two packets, and a timer.
-	empty := max(queued, r.queued) <= r.access.mean+2*min(packetTime, maxPacketTime)+time.Millisecond
-	w.gapByChance, w.unbroken = empty && w.unbroken >= lossSpacing && bytes <= congestion.PacketBytes, 0
+	usual := r.access.mean + 2*min(packetTime, maxPacketTime) + time.Millisecond
+	if arrived < r.witness.emptyUntil {
+		return min(queued, r.queued) <= usual+r.access.mean // no queue stands, so the rest is the radio's
+	}
+	return max(queued, r.queued) <= usual
 }
 
 func timeFor(bytes int, rate float64) time.Duration {
@@ -58,8 +73,8 @@ type lossRecord struct {
 
 func (l *lossRecord) random(now time.Duration) bool { return now < l.randomUntil }
 
-// judgeLoss takes every report. byChance is the receiver's word on its loss.
-func (p *Path) judgeLoss(r *congestion.Report, byChance bool) {
+// judgeLoss takes every report.
+func (p *Path) judgeLoss(r *congestion.Report) {
 	l := &p.out.losses
 	if r.Now >= l.lossyUntil {
 		l.window = lossWindow{}
@@ -69,13 +84,13 @@ func (p *Path) judgeLoss(r *congestion.Report, byChance bool) {
 		return
 	}
 	l.lossyUntil = r.Now + lossMemory
-	if l.run++; !byChance {
+	if l.run++; !r.ByChance {
 		l.run = 0
 	}
 	switch {
-	case byChance && (l.run >= randomLossRun || l.random(r.Now)):
+	case r.ByChance && (l.run >= randomLossRun || l.random(r.Now)):
 		l.randomUntil, l.window = r.Now+lossMemory, lossWindow{}
-	case !byChance && !l.random(r.Now) && p.conn.carriers > 1 && p.conn.queue.Bytes() > 0:
+	case !r.ByChance && !l.random(r.Now) && p.conn.carriers > 1 && p.conn.queue.Bytes() > 0:
 		l.window.cut(r)
 	}
 }

@@ -29,6 +29,10 @@ type Path struct {
 	use      Use
 	reliable bool
 	overhead int
+	// minor is set for a carrier that would hold a transfer back more than it helps, and
+	// doubtUntil is when its last stall is forgotten.
+	minor      bool
+	doubtUntil time.Duration
 
 	out sender
 	in  receiver
@@ -50,7 +54,7 @@ type Path struct {
 // AddPath returns a new Preferred path. overhead is the bytes around a
 // plaintext on its link.
 func (c *Conn) AddPath(now time.Duration, overhead int) *Path {
-	p := &Path{conn: c, use: Preferred, overhead: overhead, polledAt: now, activeAt: now, acksUntil: now}
+	p := &Path{conn: c, use: Preferred, overhead: overhead, polledAt: now, activeAt: now, acksUntil: now, doubtUntil: now}
 	p.out.dataAt = now - paperLinger
 	c.paths = append(c.paths, p)
 	p.forget(now)

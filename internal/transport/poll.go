@@ -131,26 +131,36 @@ func (p *Path) appendPackets(now time.Duration, b []byte) []byte {
 // take removes a packet from where it waits. The frame is valid until the next call.
 func (p *Path) take(now time.Duration, next candidate) (frame []byte, number int64) {
 	c := p.conn
-	if next.from != nil {
-		if number = next.from.Pop(); next.from == &p.out.copies {
-			c.kept.copied++
-		} else {
-			c.kept.resent++
-		}
-	} else {
-		if p.counts.packetsSent++; next.ack {
-			p.chargeAck(now, next.size)
-		}
-		if frame = c.queue.Dequeue(now); !next.numbered {
+	switch next.from {
+	case nil:
+		if frame = p.dequeue(now, next); !next.numbered {
 			return frame, unnumbered
 		}
 		if number = c.kept.add(now, frame, next.priority); next.duplicated {
 			p.duplicate(now, number)
+		} else if !next.priority {
+			c.tryMinorPaths(number)
 		}
+	case &p.out.copies, &p.out.trials:
+		number = next.from.Pop()
+		c.kept.copied++
+	default:
+		number = next.from.Pop()
+		c.kept.resent++
 	}
 	k := c.kept.find(number)
 	k.flights++
 	return k.frame.data, number
+}
+
+func (p *Path) dequeue(now time.Duration, next candidate) []byte {
+	if p.counts.packetsSent++; next.ack {
+		p.chargeAck(now, next.size)
+	}
+	if next.backlog > 0 {
+		return p.conn.queue.DequeueOver(now, next.backlog)
+	}
+	return p.conn.queue.Dequeue(now)
 }
 
 // launch notes that the last byte of a packet is leaving.

@@ -159,7 +159,7 @@ func (p *Path) observe(arrived time.Duration, h wire.Header, bytes int) (newest 
 	a.Access = r.access.mean
 	r.engine.Observe(a)
 	if newest {
-		r.witnessGap(r.ledger.end-before.end-int64(bytes), a.Queued)
+		r.witnessGap(r.ledger.end-before.end-int64(bytes), arrived, a.Queued)
 		r.access.observe(arrived, a.Queued)
 		r.heard, r.stamp, r.arrived, r.queued = true, h.Stamp, arrived, a.Queued
 	}
@@ -169,15 +169,19 @@ func (p *Path) observe(arrived time.Duration, h wire.Header, bytes int) (newest 
 
 // accept takes a frame that holds a packet.
 func (p *Path) accept(arrived time.Duration, f wire.Frame, deliver func([]byte)) {
+	c := p.conn
 	p.counts.packetsReceived++
-	if f.Kind == wire.KindPacket {
-		p.conn.clampMSS(arrived, f.Body)
+	switch {
+	case f.Kind == wire.KindNumbered:
+		n := f.Numbered()
+		c.clampMSS(arrived, n.Packet)
+		c.resequencer.add(arrived, n, deliver)
+	case c.bonded(arrived) && c.acks.drops(f.Body, c.queue.Bytes() <= c.fullAt):
+		c.drops.thinned++
+	default:
+		c.clampMSS(arrived, f.Body)
 		deliver(f.Body)
-		return
 	}
-	n := f.Numbered()
-	p.conn.clampMSS(arrived, n.Packet)
-	p.conn.resequencer.add(arrived, n, deliver)
 }
 
 // clampMSS makes a SYN that arrives ask for segments that this end can send without splitting them.

@@ -20,7 +20,7 @@ type flight struct {
 // may be congestion, a transfer must see it and slow down.
 func (p *Path) numbers(now time.Duration) bool {
 	s, c := &p.out, p.conn
-	return c.repair && (c.carriers > 1 || s.losses.random(now))
+	return c.repair && (c.bonded(now) || s.losses.random(now))
 }
 
 // detectLoss follows a report whose receipt covered the numbers below covered.
@@ -72,7 +72,8 @@ func (c *Conn) runRepairTimers(now time.Duration) {
 	c.kept.nextLost(now, &c.kept.lostPriority)
 	c.kept.nextLost(now, &c.kept.lostBulk)
 	for _, p := range c.paths {
-		p.nextCopy(now)
+		p.copyFrom(now, &p.out.copies)
+		p.copyFrom(now, &p.out.trials)
 		for p.rescueAt() <= now {
 			c.kept.lose(p.out.flights.Pop().number)
 		}
@@ -101,6 +102,7 @@ func (p *Path) handOver() {
 		c.kept.lose(s.flights.Pop().number)
 	}
 	s.copies.Clear()
+	s.trials.Clear()
 	s.floorDue = false
 }
 

@@ -18,3 +18,23 @@ func TestATransferPrefersACleanPathToANearerOneThatLoses(t *testing.T) {
 		t.Errorf("of %d packets, %d did not wait for a repair", len(transfer), prompt)
 	}
 }
+
+func TestAQueueOnTheWayBackIsNoStall(t *testing.T) {
+	b := newBundle(t, true)
+	s := b.add(Preferred, steady(4))
+	var queued time.Duration
+	for i := range 2000 {
+		if b.send(firstTransfer, MTU); i%10 == 0 {
+			b.sendFrom(b.conns[1], callFlow, 100)
+		}
+		b.run(2 * ms)
+		if back := s.ends[1]; i > 1000 {
+			if queued = max(queued, back.in.queued); back.stalled(b.now) {
+				t.Fatalf("stalled at %v, with %v of queue on the way back", b.now, back.in.queued)
+			}
+		}
+	}
+	if queued <= stallMargin {
+		t.Errorf("the queue reached only %v", queued)
+	}
+}

@@ -69,7 +69,7 @@ func (s *sendBuffer) find(number int64) *kept {
 func (s *sendBuffer) add(now time.Duration, inner []byte, priority bool) int64 {
 	number := s.end()
 	n := wire.Numbered{Number: uint32(number), Packet: inner}
-	k := kept{sentAt: now, priority: priority, ordered: !priority || packet.CarriesStream(inner)}
+	k := kept{sentAt: now, priority: priority, ordered: !priority || packet.TCPSegment(inner) != nil}
 	if k.ordered {
 		newest := s.newestOf(packet.Classify(inner))
 		if distance := number + 1 - *newest; *newest > 0 && distance <= wire.MaxFollows {
@@ -90,12 +90,7 @@ func (s *sendBuffer) newestOf(f packet.Flow) *int64 {
 	if s.newest == nil {
 		s.newest = new([flowSlots]int64)
 	}
-	const prime = 16777619 // of the FNV hash
-	hash := uint32(f.SourcePort)<<16 | uint32(f.DestinationPort)
-	for i := range f.Source {
-		hash = (hash ^ uint32(f.Source[i])<<8 ^ uint32(f.Destination[i])) * prime
-	}
-	return &s.newest[uint64(hash*prime)*flowSlots>>32]
+	return &s.newest[f.Slot(flowSlots)]
 }
 
 // settle frees the packets in r. Receipts repeat their ranges, so it skips what it has been over before.

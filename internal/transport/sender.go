@@ -15,10 +15,10 @@ type sender struct {
 	controller congestion.Sender
 	history    history
 	splitter   splitter
-	// flights are the numbered packets on their way, and copies those that other
-	// paths have sent and this one should too.
-	flights ring.Queue[flight]
-	copies  ring.Queue[int64]
+	// flights are the numbered packets on their way, and copies and trials those that
+	// other paths have sent and this one should too: of calls, and to learn its rate.
+	flights        ring.Queue[flight]
+	copies, trials ring.Queue[int64]
 	// floorDue is set while the peer waits for packets that were abandoned.
 	floorDue bool
 
@@ -96,7 +96,7 @@ func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback, byC
 	rtt := max(now-echo-f.Held, wire.StampUnit)
 	r := &s.report
 	*r = congestion.Report{
-		Now: now, Received: received, Lost: lost, InFlight: s.inFlight(),
+		Now: now, Received: received, Lost: lost, ByChance: byChance, InFlight: s.inFlight(),
 		MinRTT: max(rtt-f.Queued-returnQueued, wire.StampUnit),
 		Queued: f.Queued, Cut: min(echo+f.Queued+f.Held, now), Forecast: f.Forecast,
 		Access: s.access, Cautious: !s.hasAccess, RealTime: p.conn.queue.RealTime(now),
@@ -120,6 +120,6 @@ func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback, byC
 	}
 	s.status, s.reportInterval = status, p.reportInterval()
 	s.unansweredFrom = max(s.unansweredFrom, s.history.timeOf(settled), echo)
-	p.judgeLoss(r, byChance)
+	p.judgeLoss(r)
 	p.conn.surveyPaths()
 }

@@ -34,7 +34,7 @@ type counts struct {
 	packetsSent, packetsReceived, staleFeedback uint64
 }
 
-type dropCounts struct{ invalid, malformed, incomplete, expired uint64 }
+type dropCounts struct{ invalid, malformed, incomplete, expired, thinned uint64 }
 
 // Stats is a snapshot of a Path. QueuedBytes, Marked, Drops and Repair are its whole
 // Conn's. Bytes include IPv4, UDP and the seal.
@@ -94,6 +94,8 @@ type Drops struct {
 	Malformed uint64
 	// Incomplete packets lost a fragment.
 	Incomplete uint64
+	// Thinned are TCP acknowledgements that a bond left to a later one.
+	Thinned uint64
 }
 
 // Stats returns a snapshot. Its rates fade to zero as now passes the last traffic.
@@ -120,6 +122,7 @@ func (p *Path) Stats(now time.Duration) Stats {
 		Drops: Drops{
 			QueueLimit: q.DroppedLimit, QueueMemory: q.DroppedMemory, Expired: q.DroppedFlush + q.DroppedStale + p.conn.drops.expired,
 			Invalid: p.conn.drops.invalid + q.DroppedSize, Malformed: p.conn.drops.malformed, Incomplete: p.conn.drops.incomplete,
+			Thinned: p.conn.drops.thinned,
 		},
 	}
 }

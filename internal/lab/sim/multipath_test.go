@@ -65,6 +65,20 @@ func TestRepairKeepsALossyLinkUseful(t *testing.T) {
 	}
 }
 
+func TestRandomLossIsToldFromARadiosDelay(t *testing.T) {
+	radio, err := link.ParseRadio("nr")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var mean float64
+	for seed := range uint64(4) {
+		s := New(trace.Constant(20), trace.Constant(10)).WithLinks(func(c *link.Config) { c.Loss, c.Radio = 0.01, radio })
+		s.Seed, s.Duration = seed, 20*time.Second
+		mean += play(t, s).Down.BulkMbps / 4
+	}
+	atLeast(t, "the download", mean, 14)
+}
+
 func TestRepairTakesNothingFromARival(t *testing.T) {
 	for name, queue := range map[string]func(*link.Config){
 		"CoDel":            func(c *link.Config) { c.Queue = link.CoDel },
@@ -103,13 +117,18 @@ func anyLink(t *testing.T, rng *rand.Rand) (l SecondLink, description string) {
 	return l, fmt.Sprintf("%s, %v, grant %v, loss %v", description, l.Down.Delay, radio.Grant, l.Down.Loss)
 }
 
+func bondOf(first SecondLink, second *SecondLink) Scenario {
+	s := New(nil, nil)
+	s.Down, s.Up, s.Second, s.Multipath = first.Down, first.Up, second, session.Bond
+	return s
+}
+
 // requireNoWorse sets a bond beside each of its links alone. The slack covers the
 // numbers' 0.5%, the call's copies and the phase of Cubic's cycle.
 func requireNoWorse(t *testing.T, first, second SecondLink, warmup, duration time.Duration) {
 	t.Helper()
 	run := func(l SecondLink, other *SecondLink) Result {
-		s := New(nil, nil)
-		s.Down, s.Up, s.Second, s.Multipath = l.Down, l.Up, other, session.Bond
+		s := bondOf(l, other)
 		s.Loads[0].Mbps, s.Warmup, s.Duration = 0.2, warmup, duration
 		return play(t, s)
 	}
@@ -131,26 +150,52 @@ func TestABondIsNoWorseThanItsBetterLink(t *testing.T) {
 	}
 }
 
-func TestABondOfUnlikeLinksIsNoWorseThanTheBetter(t *testing.T) {
-	steady := func(mbps float64, delay time.Duration) SecondLink {
-		return SecondLink{
-			Down: link.Config{Trace: trace.Constant(mbps), Delay: delay},
-			Up:   link.Config{Trace: trace.Constant(min(max(mbps/2, 1), 12)), Delay: delay},
-		}
+func steadyPair(mbps float64, delay time.Duration) SecondLink {
+	return SecondLink{
+		Down: link.Config{Trace: trace.Constant(mbps), Delay: delay},
+		Up:   link.Config{Trace: trace.Constant(min(max(mbps/2, 1), 12)), Delay: delay},
 	}
-	for name, c := range map[string]struct {
-		first, second SecondLink
-		warmup        time.Duration
-	}{
-		"a fast link joins during slow start":   {steady(10, 20*ms), steady(50, 100*ms), 5 * time.Second},
-		"a far link has yet to show its rate":   {steady(40, 150*ms), steady(10, 10*ms), 5 * time.Second},
-		"acknowledgements could fill an uplink": {steady(2, 20*ms), steady(30, 60*ms), 5 * time.Second},
-		// Slow start ends on the near link, and Cubic needs this long to fill the far one.
-		"the near link is very slow": {steady(1, 20*ms), steady(50, 150*ms), 18 * time.Second},
+}
+
+func TestABondOfUnlikeLinksIsNoWorseThanTheBetter(t *testing.T) {
+	for name, links := range map[string][2]SecondLink{
+		"a fast link joins during slow start":   {steadyPair(10, 20*ms), steadyPair(50, 100*ms)},
+		"a far link has yet to show its rate":   {steadyPair(40, 150*ms), steadyPair(10, 10*ms)},
+		"acknowledgements could fill an uplink": {steadyPair(2, 20*ms), steadyPair(30, 60*ms)},
+		"the near link is very slow":            {steadyPair(1, 20*ms), steadyPair(50, 150*ms)},
+		"the same, and second":                  {steadyPair(50, 150*ms), steadyPair(1, 80*ms)},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			requireNoWorse(t, c.first, c.second, c.warmup, 12*time.Second)
+			requireNoWorse(t, links[0], links[1], 5*time.Second, 12*time.Second)
 		})
+	}
+}
+
+func TestAFarLinkDoesNotSlowBrowsingBesideADownload(t *testing.T) {
+	s := bondOf(steadyPair(10, 20*ms), nil)
+	s.Loads, s.Duration = []Load{{Kind: Browse}, {Kind: Download}}, 12*time.Second
+	alone := play(t, s).Down
+	s.Second = new(steadyPair(20, 150*ms))
+	both := play(t, s).Down
+	atMost(t, "a fetch", both.FetchP50Ms, 1.05*alone.FetchP50Ms)
+	atLeast(t, "the download", both.BulkMbps, 2*alone.BulkMbps)
+}
+
+func TestABondTakesBackALinkThatWasTooSlowToUse(t *testing.T) {
+	var times []time.Duration
+	for at := time.Duration(0); at < time.Minute; at += ms {
+		if at >= 5*time.Second || at%(30*ms) == 0 {
+			times = append(times, at)
+		}
+	}
+	recovering, err := trace.New("0.4 Mbit/s, then 12", times)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for name, loads := range map[string][]Load{"alone": {{Kind: Download}}, "beside a call": {{Kind: Call, Mbps: 0.1}, {Kind: Download}}} {
+		s := bondOf(steadyPair(20, 20*ms), new(steadyPair(12, 30*ms)))
+		s.Second.Down.Trace, s.Loads, s.Warmup, s.Duration = recovering, loads, 15*time.Second, 5*time.Second
+		atLeast(t, "the download "+name, play(t, s).Down.BulkMbps, 26)
 	}
 }

@@ -1,0 +1,86 @@
+package transport
+
+import (
+	"cmp"
+	"time"
+)
+
+const (
+	// A carrier with under minorShare of the fastest one's rate adds less to a transfer than
+	// a stall costs. So it is left out in startup, and for stallMemory after each stall.
+	minorShare, stallMemory = 1.0 / 15, 8 * time.Second
+	// untriedQueue is how much the fair queue holds while a bond has a path yet to fill.
+	// That can take three of its round trips, and a drop would end TCP's slow start.
+	untriedQueue = time.Second
+)
+
+// A survey is what the paths amount to.
+type survey struct {
+	// inUse counts the paths that are not on standby, and carriers those that may carry everything.
+	inUse, carriers int
+	// busiest is the carrier on which the most arrives.
+	busiest *Path
+	// fullAt is the bytes in the fair queue that show that every path is full.
+	fullAt int
+}
+
+// bonded reports whether a transfer is spread over several paths, or soon will be.
+func (c *Conn) bonded(now time.Duration) bool { return c.carriers > 1 || now < c.expectedUntil }
+
+// surveyPaths follows any change in the paths, their uses or their forecasts.
+func (c *Conn) surveyPaths() {
+	c.survey = survey{}
+	var fastest, mostReceived float64
+	for _, p := range c.paths {
+		if p.use != Standby {
+			c.inUse++
+		}
+		if !p.use.carriesAll() {
+			continue
+		}
+		if c.carriers++; !p.stalled(p.polledAt) {
+			fastest = max(fastest, p.out.status.Rate)
+		}
+		if received := p.in.receivedRate.rate(p.polledAt); received >= mostReceived {
+			c.busiest, mostReceived = p, received
+		}
+	}
+	for _, p := range c.paths {
+		if p.stalled(p.polledAt) {
+			p.doubtUntil = p.polledAt + stallMemory
+		}
+		doubted := p.out.status.Startup || p.polledAt < p.doubtUntil
+		p.minor = doubted && p.use.carriesAll() && p.out.status.Rate < minorShare*fastest
+	}
+	c.sizeQueue()
+}
+
+// sizeQueue tells the fair queue what the paths deliver, and how much may wait for them.
+func (c *Conn) sizeQueue() {
+	var all, working, forCalls, limit float64
+	untried := c.activeAt < c.expectedUntil
+	for _, p := range c.paths {
+		status := &p.out.status
+		capacity, works := status.Rate+status.Spare, c.inUse == 1 || !p.stalled(p.polledAt)
+		if p.use == RealTime && works {
+			forCalls = max(forCalls, capacity)
+		}
+		if !p.use.carriesAll() {
+			continue
+		}
+		if all += capacity; works {
+			working += capacity
+		}
+		if limit += float64(status.QueueLimit); p.numbers(p.polledAt) {
+			// A transfer needs a round trip more in its window to ride out a repair.
+			limit += status.Rate * p.minRTT().Seconds()
+		}
+		untried = untried || (c.carriers > 1 && status.Startup)
+	}
+	const unbounded = 1 << 30
+	if c.fullAt = int(min(limit/2, unbounded)); untried {
+		c.fullAt, limit = unbounded, max(limit, all*untriedQueue.Seconds())
+	}
+	// A call must keep its priority while its second path is the only one that works.
+	c.queue.SetLink(cmp.Or(working, forCalls, all), int(min(limit, unbounded)))
+}
