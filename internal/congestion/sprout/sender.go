@@ -21,6 +21,8 @@ const (
 	// blindTime without a report halves the rate of priority flows, and soon after they
 	// all but stop: the link is then as likely to be down as the way back.
 	blindTime = 3 * time.Second
+	// radioIdle is a usual pause after which a phone's radio sleeps (DRX).
+	radioIdle = 100 * ms
 )
 
 // A Sender decides when one direction of a path may send.
@@ -35,6 +37,8 @@ type Sender struct {
 	startupWindow float64
 	// limitedAt is when the pace last held a bulk flow back.
 	limitedAt time.Duration
+	// sentAt is when a datagram last left, and wokeAt the last after a pause of radioIdle.
+	sentAt, wokeAt time.Duration
 
 	probe   drainProbe
 	policer policerLimit
@@ -45,7 +49,7 @@ type Sender struct {
 
 // NewSender returns a Sender for a path of which nothing is known.
 func NewSender(p Params, now time.Duration) *Sender {
-	s := &Sender{params: p, path: newPath(now), budget: initialRTT, startupWindow: initialWindow, limitedAt: now}
+	s := &Sender{params: p, path: newPath(now), budget: initialRTT, startupWindow: initialWindow, limitedAt: now, sentAt: now, wokeAt: now}
 	s.probe.forget(now)
 	return s
 }
@@ -95,6 +99,10 @@ func (s *Sender) linkRate() float64 { return min(s.path.sustained, s.policer.lim
 func (s *Sender) Sent(now time.Duration, bytes int) {
 	s.charge(now, float64(bytes))
 	s.inFlight += float64(bytes)
+	if now-s.sentAt > radioIdle {
+		s.wokeAt = now
+	}
+	s.sentAt = now
 	if s.state == drain {
 		s.probe.sent(now, seconds(float64(bytes)/s.path.rate))
 	}

@@ -92,6 +92,16 @@ func TestStartupEndsAtAStandingQueueAndNotAtOneLateDatagram(t *testing.T) {
 	s.expect(t, cruise)
 }
 
+func TestStartupOutlastsTheWaitForASleepingRadio(t *testing.T) {
+	s := newScript()
+	s.run(100*ms, always(0))
+	s.now += time.Second
+	s.run(2*rtt, always(160*ms))
+	s.expect(t)
+	s.run(reportEvery, always(160*ms))
+	s.expect(t, cruise)
+}
+
 func TestStartupOutlastsALossByChance(t *testing.T) {
 	s := newScript()
 	s.run(100*ms, always(0))

@@ -40,7 +40,9 @@ func (s *Sender) next(r *control.Report) state {
 	switch s.state {
 	case startup:
 		// A first flight alone can fill the budget of a slow link.
-		if (r.Lost > 0 && !r.ByChance) || min(s.path.queued, r.Queued) > s.budget+4*s.params.Slack || r.Overdue > s.budget+s.params.PriorityBudget {
+		delayed := min(s.path.queued, r.Queued) > s.budget+4*s.params.Slack || r.Overdue > s.budget+s.params.PriorityBudget
+		// The flight after a pause may have waited for the radio to wake, and no larger one has left yet.
+		if awake := r.Cut > s.wokeAt+r.MinRTT; (delayed && awake) || (r.Lost > 0 && !r.ByChance) {
 			return cruise
 		}
 		return startup
