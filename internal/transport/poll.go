@@ -166,7 +166,7 @@ func (p *Path) dequeue(now time.Duration, next candidate) []byte {
 // launch notes that the last byte of a packet is leaving.
 func (p *Path) launch(now time.Duration, number int64) {
 	if number != unnumbered {
-		p.out.flights.Push(flight{number, now})
+		p.out.flights.Push(flight{number, now, p.replyTimeout() * 3 / 2})
 	}
 }
 

@@ -13,6 +13,8 @@ const unnumbered = -1
 type flight struct {
 	number int64
 	sentAt time.Duration
+	// timeout is half as much again as the path then needed, so that a queue which grows cannot put off a rescue for ever.
+	timeout time.Duration
 }
 
 // numbers reports whether the packets that a path takes now could need repair.
@@ -54,7 +56,7 @@ func (p *Path) rescueAt() time.Duration {
 			detour = min(detour, max(other.usualDelay()-p.usualDelay(), 0))
 		}
 	}
-	return f.sentAt + p.replyTimeout() + detour
+	return f.sentAt + min(f.timeout, p.replyTimeout()) + detour
 }
 
 // runRepairTimers abandons the packets that are too old, forgets work that is

@@ -6,12 +6,14 @@ import (
 )
 
 const (
-	// A carrier with under minorShare of the fastest one's rate adds less to a transfer than
-	// a stall costs. So it is left out in startup, and for stallMemory after each stall.
-	minorShare, stallMemory = 1.0 / 15, 8 * time.Second
-	// untriedQueue is how much the fair queue holds while a bond has a path yet to fill.
-	// That can take three of its round trips, and a drop would end TCP's slow start.
-	untriedQueue = time.Second
+	// A carrier with under stallingShare of the fastest one's rate adds less to a transfer
+	// than a stall costs, so it is left out for stallMemory after each.
+	stallingShare, stallMemory = 1.0 / 15, 8 * time.Second
+	// One in startup must show untriedShare, since its first flight may take many times as long as its rate suggests.
+	untriedShare = 1.0 / 5
+	// While a bond has a path yet to fill, a drop would end TCP's slow start too soon. So the fair
+	// queue holds what the others carry in joinTime, up to the window of 50 Mbit/s over 160 ms.
+	maxUntriedQueue = 1e6
 )
 
 // A survey is what the paths amount to.
@@ -46,13 +48,23 @@ func (c *Conn) surveyPaths() {
 		}
 	}
 	for _, p := range c.paths {
-		if p.stalled(p.polledAt) {
-			p.doubtUntil = p.polledAt + stallMemory
-		}
-		doubted := p.out.status.Startup || p.polledAt < p.doubtUntil
-		p.minor = doubted && p.use.carriesAll() && p.out.status.Rate < minorShare*fastest
+		p.judgeWorth(fastest)
 	}
 	c.sizeQueue()
+}
+
+// judgeWorth decides whether the path is minor beside a carrier of the given rate.
+func (p *Path) judgeWorth(fastest float64) {
+	if p.stalled(p.polledAt) {
+		p.doubtUntil = p.polledAt + stallMemory
+	}
+	var share float64
+	if p.out.status.Startup {
+		share = untriedShare
+	} else if p.polledAt < p.doubtUntil {
+		share = stallingShare
+	}
+	p.minor = p.use.carriesAll() && p.out.status.Rate < share*fastest
 }
 
 // sizeQueue tells the fair queue what the paths deliver, and how much may wait for them.
@@ -77,10 +89,11 @@ func (c *Conn) sizeQueue() {
 		}
 		untried = untried || (c.carriers > 1 && status.Startup)
 	}
-	const unbounded = 1 << 30
-	if c.fullAt = int(min(limit/2, unbounded)); untried {
-		c.fullAt, limit = unbounded, max(limit, all*untriedQueue.Seconds())
+	if untried {
+		limit = max(limit, min(all*joinTime.Seconds(), maxUntriedQueue))
 	}
+	bytes := int(min(limit, 1<<30))
+	c.fullAt = bytes / 2
 	// A call must keep its priority while its second path is the only one that works.
-	c.queue.SetLink(cmp.Or(working, forCalls, all), int(min(limit, unbounded)))
+	c.queue.SetLink(cmp.Or(working, forCalls, all), bytes)
 }

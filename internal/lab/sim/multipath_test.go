@@ -3,6 +3,7 @@ package sim
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -101,7 +102,7 @@ func TestABondGainsOverALinkWithAShallowBuffer(t *testing.T) {
 }
 
 // anyLink draws a steady or a fading link.
-func anyLink(t *testing.T, rng *rand.Rand) (l SecondLink, description string) {
+func anyLink(t testing.TB, rng *rand.Rand) (l SecondLink, description string) {
 	radio, err := link.ParseRadio([]string{"none", "lte", "nr"}[rng.IntN(3)])
 	if err != nil {
 		t.Fatal(err)
@@ -123,19 +124,48 @@ func bondOf(first SecondLink, second *SecondLink) Scenario {
 	return s
 }
 
-// requireNoWorse sets a bond beside each of its links alone. The slack covers the
-// numbers' 0.5%, the call's copies and the phase of Cubic's cycle.
-func requireNoWorse(t *testing.T, first, second SecondLink, warmup, duration time.Duration) {
+// againstItsLinks returns the download, and the call's p95 down and up, of a bond
+// and of whichever of its links alone is better at each.
+func againstItsLinks(t testing.TB, first, second SecondLink, warmup, duration time.Duration) (both, best [3]float64) {
 	t.Helper()
-	run := func(l SecondLink, other *SecondLink) Result {
+	run := func(l SecondLink, other *SecondLink) [3]float64 {
 		s := bondOf(l, other)
 		s.Loads[0].Mbps, s.Warmup, s.Duration = 0.2, warmup, duration
-		return play(t, s)
+		r := play(t, s)
+		return [3]float64{r.Down.BulkMbps, r.Down.CallP95Ms, r.Up.CallP95Ms}
 	}
-	a, b, both := run(first, nil), run(second, nil), run(first, &second)
-	atLeast(t, "the download", both.Down.BulkMbps, 0.98*max(a.Down.BulkMbps, b.Down.BulkMbps))
-	atMost(t, "the call's p95 down", both.Down.CallP95Ms, 1.05*min(a.Down.CallP95Ms, b.Down.CallP95Ms))
-	atMost(t, "the call's p95 up", both.Up.CallP95Ms, 1.1*min(a.Up.CallP95Ms, b.Up.CallP95Ms))
+	a, b := run(first, nil), run(second, nil)
+	return run(first, &second), [3]float64{max(a[0], b[0]), min(a[1], b[1]), min(a[2], b[2])}
+}
+
+// requireNoWorse has slack for the numbers' 0.5%, the call's copies and the phase of Cubic's cycle.
+func requireNoWorse(t *testing.T, first, second SecondLink, warmup, duration time.Duration) {
+	t.Helper()
+	both, best := againstItsLinks(t, first, second, warmup, duration)
+	atLeast(t, "the download", both[0], 0.98*best[0])
+	atMost(t, "the call's p95 down", both[1], 1.05*best[1])
+	atMost(t, "the call's p95 up", both[2], 1.1*best[2])
+}
+
+// BenchmarkBond reports ratios to the better link, over pairs that no test uses.
+func BenchmarkBond(b *testing.B) {
+	const pairs = 200
+	var ratios [3][]float64
+	for seed := range uint64(pairs) {
+		rng := rand.New(rand.NewPCG(seed, 13))
+		first, _ := anyLink(b, rng)
+		second, _ := anyLink(b, rng)
+		both, best := againstItsLinks(b, first, second, 5*time.Second, 20*time.Second)
+		for i := range ratios {
+			ratios[i] = append(ratios[i], both[i]/best[i])
+		}
+	}
+	for i, name := range []string{"download", "call-down", "call-up"} {
+		slices.Sort(ratios[i])
+		for rank, at := range map[string]int{"least": 0, "p5": pairs / 20, "median": pairs / 2, "p95": pairs - 1 - pairs/20, "most": pairs - 1} {
+			b.ReportMetric(ratios[i][at], name+"-"+rank)
+		}
+	}
 }
 
 func TestABondIsNoWorseThanItsBetterLink(t *testing.T) {
@@ -170,6 +200,13 @@ func TestABondOfUnlikeLinksIsNoWorseThanTheBetter(t *testing.T) {
 			requireNoWorse(t, links[0], links[1], 5*time.Second, 12*time.Second)
 		})
 	}
+}
+
+func TestACrawlingLinkThatJoinsDoesNotMakeSlowStartOvershoot(t *testing.T) {
+	s := bondOf(steadyPair(20, 20*ms), new(steadyPair(0.3, 50*ms)))
+	s.Loads, s.Duration = []Load{{Kind: Download}}, 5*time.Second
+	sent := play(t, s).Down.TCP
+	atMost(t, "the share sent again", float64(sent.Retransmits)/float64(sent.Segments), 0.06)
 }
 
 func TestAFarLinkDoesNotSlowBrowsingBesideADownload(t *testing.T) {
