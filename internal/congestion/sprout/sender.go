@@ -21,8 +21,8 @@ const (
 	// blindTime without a report halves the rate of priority flows, and soon after they
 	// all but stop: the link is then as likely to be down as the way back.
 	blindTime = 3 * time.Second
-	// radioIdle is a usual pause after which a phone's radio sleeps (DRX).
-	radioIdle = 100 * ms
+	// After a pause of radioIdle a phone's radio usually sleeps, for up to radioCycle at a time (DRX).
+	radioIdle, radioCycle = 100 * ms, 320 * ms
 )
 
 // A Sender decides when one direction of a path may send.

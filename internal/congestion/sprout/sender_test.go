@@ -102,6 +102,15 @@ func TestStartupOutlastsTheWaitForASleepingRadio(t *testing.T) {
 	s.expect(t, cruise)
 }
 
+// On a crawling link every datagram follows a pause.
+func TestStartupEndsAtMoreDelayThanASleepingRadioExplains(t *testing.T) {
+	s := newScript()
+	s.run(100*ms, always(0))
+	s.now += time.Second
+	s.run(2*rtt, always(time.Second))
+	s.expect(t, cruise)
+}
+
 func TestStartupOutlastsALossByChance(t *testing.T) {
 	s := newScript()
 	s.run(100*ms, always(0))

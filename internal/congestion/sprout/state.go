@@ -39,10 +39,14 @@ const restartAfter = 10 * time.Second
 func (s *Sender) next(r *control.Report) state {
 	switch s.state {
 	case startup:
-		// A first flight alone can fill the budget of a slow link.
-		delayed := min(s.path.queued, r.Queued) > s.budget+4*s.params.Slack || r.Overdue > s.budget+s.params.PriorityBudget
+		allowed := s.budget
 		// The flight after a pause may have waited for the radio to wake, and no larger one has left yet.
-		if awake := r.Cut > s.wokeAt+r.MinRTT; (delayed && awake) || (r.Lost > 0 && !r.ByChance) {
+		if r.Cut <= s.wokeAt+r.MinRTT {
+			allowed += radioCycle
+		}
+		// A first flight alone can fill the budget of a slow link.
+		delayed := min(s.path.queued, r.Queued) > allowed+4*s.params.Slack || r.Overdue > allowed+s.params.PriorityBudget
+		if delayed || (r.Lost > 0 && !r.ByChance) {
 			return cruise
 		}
 		return startup
