@@ -36,7 +36,11 @@ type tcpFlight struct {
 	start, sent, passed, acked uint32
 	// roundEnd is where the present flight ends, and peak the bytes in the largest.
 	roundEnd, peak uint32
+	// gap is set once data has gone by unseen. A loss ends slow start, and any other cause makes peak wrong.
+	gap bool
 }
+
+func (f *tcpFlight) inSlowStart() bool { return !f.gap && (f.sent-f.start)/slowStartFlights <= f.peak }
 
 func seqAfter(a, b uint32) bool { return int32(a-b) > 0 }
 
@@ -55,6 +59,7 @@ func (a *ackFilter) sent(now time.Duration, inner []byte) {
 		*f = tcpFlight{flow: flow, start: seq, sent: seq, passed: seq, acked: seq, roundEnd: seq}
 	}
 	if end := seq + uint32(segment.Payload()); seqAfter(end, f.sent) {
+		f.gap = f.gap || seqAfter(seq, f.sent)
 		f.sent, f.sentAt, f.peak = end, now, max(f.peak, end-f.passed)
 	}
 }
@@ -77,7 +82,7 @@ func (a *ackFilter) drops(inner []byte, thin bool) bool {
 		f.roundEnd = f.sent
 	}
 	// A repeated acknowledgement may be the only sign of a loss.
-	thin = thin && ack != f.acked && segment.PlainAck() && (f.sent-f.start)/slowStartFlights <= f.peak
+	thin = thin && ack != f.acked && segment.PlainAck() && f.inSlowStart()
 	if seqAfter(ack, f.acked) {
 		f.acked = ack
 	}

@@ -74,6 +74,20 @@ func TestAcksAreThinnedOnlyInSlowStart(t *testing.T) {
 	}
 }
 
+func TestAGapInTheDataEndsThinning(t *testing.T) {
+	for _, gap := range []uint32{1000, 1 << 20, 1 << 30} {
+		var f filteredFlow
+		f.send(10)
+		f.round(2)
+		f.next += gap
+		f.acked = f.next
+		f.send(100)
+		if passed := f.round(1); passed != 100 {
+			t.Errorf("after a gap of %d bytes, %d of 100 passed", gap, passed)
+		}
+	}
+}
+
 func TestNoAckIsDroppedThatALaterOneWillNotReplace(t *testing.T) {
 	proptest.Check(t, func(t *rapid.T) {
 		start := rapid.Uint32().Draw(t, "start")
