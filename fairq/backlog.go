@@ -6,7 +6,8 @@ import "time"
 const maxPassedOver = 16
 
 // HeadOver is for a second, slower way out. It returns the next packet of the
-// first flow that round robin would need at least backlog bytes to empty, or nil.
+// first flow whose bytes, times the number of waiting flows, reach backlog, or nil.
+// That product is the most that round robin sends before the flow is empty.
 // The packet is valid until the Queue next changes.
 func (q *Queue) HeadOver(backlog int) []byte {
 	if f := q.firstOver(backlog); f != nil {
@@ -38,7 +39,7 @@ func (q *Queue) firstOver(backlog int) *flow {
 	passed := 0
 	for _, list := range [...]*flowList{&q.priority, &q.fresh, &q.old} {
 		for f := list.first; f != nil && passed < maxPassedOver; f, passed = f.next, passed+1 {
-			if f.head != nil && f.bytes*len(q.longest) >= backlog {
+			if f.head != nil && int64(f.bytes)*int64(len(q.longest)) >= int64(backlog) {
 				return f
 			}
 		}

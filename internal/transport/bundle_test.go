@@ -17,6 +17,8 @@ const (
 	callFlow, firstTransfer = 1, 100
 	// idOffset is where a bundle's packet has its serial number, past any header.
 	idOffset = 40
+	// A transfer's packet of bareAck bytes has no data, and its serial number among TCP's options.
+	bareAck = idOffset + 4
 )
 
 // A strand is one path of a bundle: its two ends, and the link on which each sends.
@@ -87,6 +89,9 @@ func (b *bundle) sendFrom(c *Conn, flow uint16, size int) (id uint32) {
 	p := ipPacket(flow, 0, size)
 	if flow >= firstTransfer {
 		p[9], p[32], p[33] = 6, 5<<4, 0x10
+		if size == bareAck {
+			p[32] = 6 << 4
+		}
 	}
 	p[22], p[23] = 0, 0
 	binary.BigEndian.PutUint32(p[idOffset:], id)

@@ -54,7 +54,7 @@ type Path struct {
 // AddPath returns a new Preferred path. overhead is the bytes around a
 // plaintext on its link.
 func (c *Conn) AddPath(now time.Duration, overhead int) *Path {
-	p := &Path{conn: c, use: Preferred, overhead: overhead, polledAt: now, activeAt: now, acksUntil: now, doubtUntil: now}
+	p := &Path{conn: c, use: Preferred, overhead: overhead, polledAt: now, activeAt: now, acksUntil: now}
 	p.out.dataAt = now - paperLinger
 	c.paths = append(c.paths, p)
 	p.forget(now)
@@ -90,7 +90,7 @@ func (p *Path) forget(now time.Duration) {
 	c := p.conn
 	p.out.startEpoch(now, c.scheme.Sender(c.settings, now))
 	p.in.startEpoch(c.scheme.Receiver(c.settings, now))
-	p.mtu = newProber(p.overhead)
+	p.mtu, p.doubtUntil = newProber(p.overhead), now
 	c.surveyPaths()
 }
 

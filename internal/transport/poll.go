@@ -141,7 +141,11 @@ func (p *Path) take(now time.Duration, next candidate) (frame []byte, number int
 		} else if !next.priority {
 			c.tryMinorPaths(number)
 		}
-	case &p.out.copies, &p.out.trials:
+	case &p.out.trials:
+		// A trial is no flight: a repair must not wait for a path that may be crawling.
+		c.kept.copied++
+		return c.kept.find(next.from.Pop()).frame.data, unnumbered
+	case &p.out.copies:
 		number = next.from.Pop()
 		c.kept.copied++
 	default:

@@ -16,20 +16,20 @@ const (
 	acksPerByte = 0.04
 )
 
-// carriesAll is false also for a minor path, which works as a RealTime one does.
-func (p *Path) carriesAll() bool { return p.use.carriesAll() && !p.minor }
+// takesTransfers is false also for a minor path, which works as a RealTime one does.
+func (p *Path) takesTransfers() bool { return p.use.carriesAll() && !p.minor }
 
 // suits reports whether the path should carry a packet. It leaves it to a path
 // that would deliver it sooner and can send it now, or that is worth the wait.
 func (p *Path) suits(now time.Duration, next candidate) bool {
-	if !p.carriesAll() && (!next.priority || (!next.duplicated && p.stalled(now))) {
+	if !p.takesTransfers() && (!next.priority || (!next.duplicated && p.stalled(now))) {
 		return false
 	}
 	for _, other := range p.conn.paths {
 		if other == p || other.use == Standby || !other.outranks(now, p, next.handling) {
 			continue
 		}
-		worthWaiting := !next.duplicated && !other.stalled(now) && (p.stalled(now) || !p.carriesAll())
+		worthWaiting := !next.duplicated && !other.stalled(now) && (p.stalled(now) || !p.takesTransfers())
 		if worthWaiting || other.sendAt(now, wire.HeaderBytes+next.size, next.priority) <= now {
 			return false
 		}
@@ -39,8 +39,8 @@ func (p *Path) suits(now time.Duration, next candidate) bool {
 
 // outranks reports whether p is the better of two paths for a packet.
 func (p *Path) outranks(now time.Duration, other *Path, h handling) bool {
-	if p.carriesAll() != other.carriesAll() {
-		return p.carriesAll()
+	if p.takesTransfers() != other.takesTransfers() {
+		return p.takesTransfers()
 	}
 	if stalled := p.stalled(now); stalled != other.stalled(now) {
 		return !stalled

@@ -60,7 +60,7 @@ type receiver struct {
 
 func (r *receiver) startEpoch(engine forecast.Engine) {
 	r.engine, r.baseline, r.access, r.forecast = engine, baseline{}, accessDelay{}, forecast.Forecast{}
-	r.heard, r.probed, r.reportAt = false, 0, never
+	r.heard, r.probed, r.queued, r.reportAt = false, 0, 0, never
 }
 
 // Receive takes the plaintext of an authentic datagram, which it may edit, and
@@ -171,16 +171,18 @@ func (p *Path) observe(arrived time.Duration, h wire.Header, bytes int) (newest 
 func (p *Path) accept(arrived time.Duration, f wire.Frame, deliver func([]byte)) {
 	c := p.conn
 	p.counts.packetsReceived++
-	switch {
-	case f.Kind == wire.KindNumbered:
-		n := f.Numbered()
-		c.clampMSS(arrived, n.Packet)
-		c.resequencer.add(arrived, n, deliver)
-	case c.bonded(arrived) && c.acks.drops(f.Body, c.queue.Bytes() <= c.fullAt):
+	n, numbered := wire.Numbered{Packet: f.Body}, f.Kind == wire.KindNumbered
+	if numbered {
+		n = f.Numbered()
+	}
+	if c.bonded(arrived) && c.acks.drops(n.Packet, !numbered && c.queue.Bytes() <= c.fullAt) {
 		c.drops.thinned++
-	default:
-		c.clampMSS(arrived, f.Body)
-		deliver(f.Body)
+		return
+	}
+	if c.clampMSS(arrived, n.Packet); numbered {
+		c.resequencer.add(arrived, n, deliver)
+	} else {
+		deliver(n.Packet)
 	}
 }
 

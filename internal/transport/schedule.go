@@ -59,7 +59,7 @@ func (p *Path) choose(now time.Duration) candidate {
 	switch {
 	case fresh.size == 0 || !p.suits(now, fresh):
 		return p.copyFrom(now, &p.out.trials)
-	case fresh.priority:
+	case fresh.priority || fresh.ack:
 		return fresh
 	default:
 		return p.spill(now, fresh)
@@ -90,7 +90,7 @@ func (p *Path) fresh(now time.Duration) (next candidate) {
 	payload, isTCP := packet.TCPPayload(inner)
 	if next.ack = isTCP && !packet.CarriesStream(inner); next.ack {
 		// The next one replaces a lost one. But TCP takes selective ones out of order for loss.
-		next.numbered = c.inUse > 1 && !packet.TCPSegment(inner).PlainAck()
+		next.numbered = c.carriers > 1 && !packet.TCPSegment(inner).PlainAck()
 	} else {
 		// A download may be sparse for the bond and yet far too much for one of its paths. So it
 		// keeps to their pace, unless a call could be waiting behind it.

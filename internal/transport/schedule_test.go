@@ -38,3 +38,33 @@ func TestAQueueOnTheWayBackIsNoStall(t *testing.T) {
 		t.Errorf("the queue reached only %v", queued)
 	}
 }
+
+func TestAcksBeyondTheNearPathsShareDoNotBlockTheQueue(t *testing.T) {
+	b := newBundle(t, true)
+	long := steady(20)
+	long.Delay = 150 * ms
+	near, far := b.add(Bonded, steady(20)).ends[0], b.add(Bonded, long).ends[0]
+	b.stream(3 * time.Second)
+	b.run(time.Second)
+	near.acksUntil, b.conns[0].busiest = b.now+time.Second, far
+	for range 200 {
+		b.send(firstTransfer+1, bareAck)
+	}
+	if b.run(10 * ms); b.conns[0].queue.Bytes() > 0 {
+		t.Errorf("%d bytes wait beside two idle paths", b.conns[0].queue.Bytes())
+	}
+}
+
+func TestARepairDoesNotWaitForATrialOnALongPath(t *testing.T) {
+	b := newBundle(t, true)
+	b.add(Bonded, losing(0.03))
+	b.stream(2 * time.Second)
+	long := steady(20)
+	long.Delay = 400 * ms
+	b.add(Bonded, long)
+	transfer, _ := b.stream(2 * time.Second)
+	b.run(time.Second)
+	if prompt := b.within(200*ms, transfer); prompt < len(transfer)*98/100 {
+		t.Errorf("of %d packets, %d arrived within 200 ms", len(transfer), prompt)
+	}
+}

@@ -27,7 +27,9 @@ type survey struct {
 }
 
 // bonded reports whether a transfer is spread over several paths, or soon will be.
-func (c *Conn) bonded(now time.Duration) bool { return c.carriers > 1 || now < c.expectedUntil }
+func (c *Conn) bonded(now time.Duration) bool { return c.carriers > 1 || c.expectsPath(now) }
+
+func (c *Conn) expectsPath(now time.Duration) bool { return now < c.expectedUntil }
 
 // surveyPaths follows any change in the paths, their uses or their forecasts.
 func (c *Conn) surveyPaths() {
@@ -70,7 +72,7 @@ func (p *Path) judgeWorth(fastest float64) {
 // sizeQueue tells the fair queue what the paths deliver, and how much may wait for them.
 func (c *Conn) sizeQueue() {
 	var all, working, forCalls, limit float64
-	untried := c.activeAt < c.expectedUntil
+	untried := c.expectsPath(c.activeAt)
 	for _, p := range c.paths {
 		status := &p.out.status
 		capacity, works := status.Rate+status.Spare, c.inUse == 1 || !p.stalled(p.polledAt)
