@@ -68,11 +68,11 @@ func newFakeDevice(sink func([]byte)) *fakeDevice {
 	return &fakeDevice{fd: fds[0], hostFd: fds[1], sink: sink}
 }
 
-func (d *fakeDevice) Fd() int             { return d.fd }
-func (d *fakeDevice) Full() bool          { return false }
-func (d *fakeDevice) Write(packet []byte) { d.sink(packet) }
-func (d *fakeDevice) Flush() (int, error) { return 0, nil }
-func (d *fakeDevice) Close()              { _, _ = unix.Close(d.fd), unix.Close(d.hostFd) }
+func (d *fakeDevice) Fd() int                { return d.fd }
+func (d *fakeDevice) Full() bool             { return false }
+func (d *fakeDevice) Write(packet []byte)    { d.sink(packet) }
+func (d *fakeDevice) Flush(int) (int, error) { return 0, nil }
+func (d *fakeDevice) Close()                 { _, _ = unix.Close(d.fd), unix.Close(d.hostFd) }
 
 func (d *fakeDevice) Read() ([][]byte, error) {
 	n, err := unix.Read(d.fd, d.buffer[:])

@@ -23,7 +23,7 @@ type device interface {
 	Read() ([][]byte, error)
 	Full() bool
 	Write(packet []byte)
-	Flush() (refused int, err error)
+	Flush(queue int) (refused int, err error)
 	Close()
 }
 
@@ -68,6 +68,8 @@ type loop struct {
 	deliver func(packet []byte)
 	// moved counts the packets that this pass has read or sent.
 	moved int
+	// queue is the TUN queue by which the packets written to device will leave.
+	queue int
 	// delivered counts the packets of the present datagram.
 	delivered int
 	// refusals answer packets of the present datagram.

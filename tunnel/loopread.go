@@ -78,6 +78,10 @@ func (l *loop) receive(d *udp.Datagram, stream bool) int {
 	}
 	l.delivered = 0
 	p.mu.Lock()
+	if queue := p.queueFor(l); queue != l.queue {
+		l.flushDevice()
+		l.queue = queue
+	}
 	authentic := p.session.Receive(arrived, d.Data, from, l.deliver)
 	if l.delivered > 0 && p.sharesDelivery(l) {
 		l.flushDevice() // under the lock, or another loop's packets could overtake these
@@ -118,7 +122,7 @@ func (l *loop) deliverPacket(inner []byte) {
 }
 
 func (l *loop) flushDevice() {
-	if refused, err := l.device.Flush(); err != nil {
+	if refused, err := l.device.Flush(l.queue); err != nil {
 		l.drops.add(dropDeviceWrite, refused)
 		l.loopGroup.reportFailure("write to the interface", err)
 	}

@@ -9,6 +9,9 @@ import (
 	"sprouttunnel/internal/session"
 )
 
+// deliveryMemory is far longer than a packet waits in a TUN queue, or a loop's batch for the host.
+const deliveryMemory = time.Second
+
 // A peer is a session, and what the loops need in order to share it.
 //
 // The kernel picks the loop: it sends all of a client's datagrams to one
@@ -24,10 +27,11 @@ type peer struct {
 	config config.Peer
 	// servedBy is the loop that keeps the session's deadline.
 	servedBy *loop
-	// deliveredBy last gave the host a packet of the peer's, and another loop did
-	// so shortly before sharedUntil.
-	deliveredBy *loop
-	sharedUntil time.Duration
+	// deliveredBy last gave the host a packet of the peer's, at deliveredAt and by way
+	// of queue. Another loop did so shortly before sharedUntil.
+	deliveredBy              *loop
+	queue                    int
+	deliveredAt, sharedUntil time.Duration
 
 	// timers[i] belongs to loop i alone.
 	timers []timer
@@ -45,13 +49,22 @@ func newPeer(s session.Session, c config.Peer, loops int) *peer {
 	return p
 }
 
+// queueFor returns the TUN queue by which l should deliver. It changes only after a
+// pause: the replies follow it, and two loops that read one flow would reorder it.
+func (p *peer) queueFor(l *loop) int {
+	if p.deliveredBy == nil || l.now-p.deliveredAt > deliveryMemory {
+		return l.index
+	}
+	return p.queue
+}
+
 // sharesDelivery notes that l has packets for the host, and reports whether other
 // loops have lately had some too, as when bonded paths reach different sockets.
 func (p *peer) sharesDelivery(l *loop) bool {
 	if p.deliveredBy != l && p.deliveredBy != nil {
-		p.sharedUntil = l.now + time.Second
+		p.sharedUntil = l.now + deliveryMemory
 	}
-	p.deliveredBy = l
+	p.deliveredBy, p.queue, p.deliveredAt = l, l.queue, l.now
 	return l.now < p.sharedUntil
 }
 

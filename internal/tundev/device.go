@@ -3,7 +3,8 @@
 // wireguard/tun splits what the kernel hands over in bulk and merges what goes
 // back. This package adds several queues and reads that never block, so that a
 // loop can wait on a queue and a socket together. A Queue belongs to one
-// goroutine. The device disappears when its last queue is closed.
+// goroutine, though others may flush by way of it. The device disappears when
+// its last queue is closed.
 package tundev
 
 import (
@@ -62,6 +63,9 @@ func Create(c Config) ([]*Queue, error) {
 			q.Close()
 		}
 		return nil, explain(c.Name, err)
+	}
+	for _, q := range queues {
+		q.all = queues
 	}
 	return queues, nil
 }

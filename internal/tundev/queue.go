@@ -34,6 +34,8 @@ var errOversized = errors.New("a packet is far larger than the tunnel's MTU")
 type Queue struct {
 	device tun.Device
 	fd     int
+	// all are the queues of the device, this one included.
+	all []*Queue
 
 	segments [][]byte
 	sizes    []int
@@ -99,12 +101,13 @@ func (q *Queue) Write(packet []byte) {
 }
 
 // Flush hands the written packets to the kernel, merging those of one flow.
-// It returns how many writes the kernel refused, and why.
-func (q *Queue) Flush() (refused int, err error) {
+// They go by way of the queue with that index, where the kernel will then put
+// the replies. It returns how many writes the kernel refused, and why.
+func (q *Queue) Flush(queue int) (refused int, err error) {
 	if len(q.pending) == 0 {
 		return 0, nil
 	}
-	_, err = q.device.Write(q.pending, headroom)
+	_, err = q.all[queue].device.Write(q.pending, headroom)
 	q.pending = q.pending[:0]
 	return countCauses(err), err
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -96,7 +97,7 @@ func TestBulkIsSplitAndMerged(t *testing.T) {
 					q.Write(p)
 					seen++
 				}
-				_, err = q.Flush()
+				_, err = q.Flush(0)
 				check(t, err)
 			}
 			check(t, conn.SetReadDeadline(time.Now().Add(10*time.Second)))
@@ -109,6 +110,25 @@ func TestBulkIsSplitAndMerged(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestRepliesComeByTheQueueThatAFlushNames(t *testing.T) {
+	host, queues := create(t, tundev.Config{MTU: 1420, Queues: 3})
+	conn := sendInBulk(t, host, []byte("hello"), 5)
+	_, packets, err := read(t, queues)
+	check(t, err)
+	request := bytes.Clone(packets[0])
+	*(*[4]byte)(request[12:]), *(*[4]byte)(request[16:]) = [4]byte(request[16:]), [4]byte(request[12:])
+	for named := range queues {
+		queues[0].Write(request)
+		_, err = queues[0].Flush(named)
+		check(t, err)
+		_, err = conn.WriteToUDPAddrPort([]byte("reply"), far)
+		check(t, err)
+		if q, _, err := read(t, queues); err != nil || q != queues[named] {
+			t.Errorf("the reply came by queue %d with %v, want queue %d", slices.Index(queues, q), err, named)
+		}
 	}
 }
 
@@ -145,7 +165,7 @@ func TestRefusedWritesAreCounted(t *testing.T) {
 	for range 3 {
 		queues[0].Write([]byte("\x00 is no IP version"))
 	}
-	if refused, err := queues[0].Flush(); refused != 3 || err == nil {
+	if refused, err := queues[0].Flush(0); refused != 3 || err == nil {
 		t.Errorf("Flush = %d, %v; want 3 and an error", refused, err)
 	}
 }
