@@ -15,6 +15,9 @@ const (
 	maxPolicedQueue = 15 * ms
 	// policerBackoff takes the limit under a policer's rate, whose bucket flatters the delivery rate.
 	policerBackoff = 0.9
+	// policerBurst may leave at once under the limit. A late timer would otherwise
+	// hold the pace so far below it that a cut proved nothing, and led to the next.
+	policerBurst = 10 * ms
 	// policerMemory is how long the limit takes to double.
 	policerMemory = 10 * time.Second
 )
@@ -87,6 +90,15 @@ func (p *policerLimit) cutHasFailed() bool {
 	return held && loss > max(toleratedLoss, p.lossBefore/2)/2
 }
 
+// policedRate judges by a lossy round. Under a limit the policer's bucket has
+// refilled and flatters that round, so the time since the cut caps the answer.
+func (p *policerLimit) policedRate(round lossRound) float64 {
+	if p.rate == 0 {
+		return round.rate()
+	}
+	return min(round.rate(), max(p.sinceCut.rate(), p.cutTo/policerBackoff))
+}
+
 func (p *policerLimit) endRound(now time.Duration) {
 	round, last := p.round, p.last
 	// Fewer lost packets than this could be chance.
@@ -101,7 +113,7 @@ func (p *policerLimit) endRound(now time.Duration) {
 		p.rate, p.randomLoss, p.last.lossy = 0, p.sinceCut.loss(), false
 	// An outage loses much too, but a policer goes on delivering at an even rate.
 	case (p.rate > 0 || last.lossy) && 2*min(round.rate(), last.rate()) > max(round.rate(), last.rate()):
-		p.cutTo, p.cutAt = policerBackoff*round.rate()/(1-p.randomLoss), now
+		p.cutTo, p.cutAt = policerBackoff*p.policedRate(round)/(1-p.randomLoss), now
 		p.rate, p.lossBefore, p.sinceCut = p.cutTo, round.loss(), lossRound{from: now}
 	}
 	p.excess = 0

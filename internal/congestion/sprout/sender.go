@@ -164,7 +164,11 @@ func (s *Sender) pace(now time.Duration) (rate, burst float64) {
 	if s.state == drain && now < s.probe.doneAt {
 		rate = min(rate, p.rate) / 2
 	}
-	return min(rate, s.policer.limit()), min(p.rate, s.policer.limit()) * max(s.params.PacingBurst, 2*minSleep).Seconds()
+	span := max(s.params.PacingBurst, 2*minSleep)
+	if s.policer.limit() < rate {
+		rate, span = s.policer.limit(), max(span, policerBurst)
+	}
+	return rate, min(p.rate, s.policer.limit()) * span.Seconds()
 }
 
 // thinning reports whether priority flows are held to priorityRate.

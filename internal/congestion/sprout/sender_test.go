@@ -272,23 +272,25 @@ func TestTheBudgetIsShortOnlyWhileAFlowIsRealTime(t *testing.T) {
 }
 
 func TestLossThatStopsAtALowerRateIsAPolicer(t *testing.T) {
-	const policed = 375e3
-	s, tokens, lostInAll := cruising(), 100e3, 0.0
-	s.loss = func(sent float64) float64 {
-		tokens = min(tokens+policed*reportEvery.Seconds(), 100e3)
-		lost := max(sent-tokens, 0)
-		tokens, lostInAll = tokens-sent+lost, lostInAll+lost
-		return lost
-	}
-	s.run(3*time.Second, always(0))
-	lostInAll = 0
-	if rate := s.run(30*time.Second, always(0)); rate < 0.9*policed || lostInAll > 0.015*30*rate {
-		t.Errorf("sent %.0f bytes a second and lost %.0f bytes", rate, lostInAll)
-	}
-	s.loss = nil
-	s.run(2*policerMemory, always(0))
-	if rate := s.run(time.Second, always(0)); rate < 0.9*cruising().run(time.Second, always(0)) {
-		t.Errorf("%.0f bytes a second once the policer has gone", rate)
+	// At some rates a round ends just as the policer's bucket runs out.
+	for policed := 300e3; policed <= 500e3; policed += 25e3 {
+		s, tokens, lostInAll := cruising(), 100e3, 0.0
+		s.loss = func(sent float64) float64 {
+			tokens = min(tokens+policed*reportEvery.Seconds(), 100e3)
+			lost := max(sent-tokens, 0)
+			tokens, lostInAll = tokens-sent+lost, lostInAll+lost
+			return lost
+		}
+		s.run(3*time.Second, always(0))
+		lostInAll = 0
+		if rate := s.run(30*time.Second, always(0)); rate < 0.9*policed || lostInAll > 0.015*30*rate {
+			t.Errorf("policed to %.0f: sent %.0f bytes a second and lost %.0f bytes", policed, rate, lostInAll)
+		}
+		s.loss = nil
+		s.run(2*policerMemory, always(0))
+		if rate := s.run(time.Second, always(0)); rate < 0.9*cruising().run(time.Second, always(0)) {
+			t.Errorf("%.0f bytes a second once the policer of %.0f has gone", rate, policed)
+		}
 	}
 }
 

@@ -80,6 +80,14 @@ func TestRandomLossIsToldFromARadiosDelay(t *testing.T) {
 	atLeast(t, "the download", mean, 14)
 }
 
+func TestRandomLossIsNoPolicerOnAHostWithLateTimers(t *testing.T) {
+	for seed := range uint64(4) {
+		s := New(trace.Constant(20), trace.Constant(10)).WithLinks(func(c *link.Config) { c.Loss = 0.03 })
+		s.Seed, s.Duration, s.Jitter = seed, 20*time.Second, 6*time.Millisecond
+		atLeast(t, "the download", play(t, s).Down.BulkMbps, 13)
+	}
+}
+
 func TestRepairTakesNothingFromARival(t *testing.T) {
 	for name, queue := range map[string]func(*link.Config){
 		"CoDel":            func(c *link.Config) { c.Queue = link.CoDel },
