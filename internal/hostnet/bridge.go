@@ -67,7 +67,7 @@ func (r clientRules) bridgeChains(links []netlink.Link) []*chain {
 		&expr.Immediate{Register: 1, Data: bridge.HardwareAddr},
 		&expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: expr.PayloadBaseLLHeader, Len: 6},
 	}
-	linkLocal := frameTo(netip.MustParsePrefix("fe80::/10"))
+	linkLocal := frameTo(linkLocal6)
 
 	frames := &chain{name: "divert"}
 	frames.add(udp(), toPort(portRange{67, 68}), accept()) // DHCP

@@ -79,7 +79,11 @@ func (r clientRules) nested() []string {
 
 // chains lists each chain before those that jump to it.
 func (r clientRules) chains() []*chain {
-	chains := []*chain{r.markArriving(), r.markLeaving()}
+	var chains []*chain
+	if r.refusesSharedIPv6() {
+		chains = append(chains, r.refuseSharedIPv6())
+	}
+	chains = append(chains, r.markArriving(), r.markLeaving())
 	output := filterChain("output", nftables.ChainHookOutput)
 	// In this hook the interface is still the one chosen before any marking.
 	output.add(marked(Mark), accept())
@@ -112,8 +116,8 @@ func (r clientRules) markArriving() *chain {
 		c.add(to(single(p.Addr())), drop()) // Or the LAN could probe connections inside the tunnel.
 	}
 	c.add(connectionMarked(Mark), setMark(), accept())
-	if r.share != "" && !r.routesIPv6 {
-		c.refuse(noRoute, inOn(r.share), ipv6(), routedBy(r.device.name)) // So that devices fall back at once.
+	if r.refusesSharedIPv6() {
+		c.add(inOn(r.share), ipv6(), not(routeType(unix.RTN_LOCAL)), jump(sharedIPv6Chain))
 	}
 	c.add(not(routeType(unix.RTN_LOCAL)), accept())
 	for _, name := range r.uplinks {

@@ -69,7 +69,7 @@ func (r clientRules) dnsChains(output *chain) []*chain {
 		redirect.add(match, accept())
 		strays.add(match, back())
 	}
-	redirect.add(to(netip.MustParsePrefix("fe80::/10")), accept()) // It is bound to its link.
+	redirect.add(to(linkLocal6), accept()) // It is bound to its link.
 	for _, server := range r.dns {
 		if r.redirection.forwarderPort != 0 {
 			redirect.redirectQueries(toServer(server), targets)

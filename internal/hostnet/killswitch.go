@@ -32,7 +32,7 @@ func (r clientRules) blockLeaks() *chain {
 	for _, p := range onLink {
 		c.add(to(p), accept())
 	}
-	c.add(to(netip.MustParsePrefix("fe80::/10")), accept())
+	c.add(to(linkLocal6), accept())
 	for bits := 128; bits >= 0; bits-- {
 		for _, p := range r.prefixes {
 			if p.Bits() == bits {

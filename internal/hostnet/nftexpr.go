@@ -126,6 +126,7 @@ func routeType(kind uint32) clause {
 }
 
 // routedBy matches the interface by which an unmarked packet would reach the destination.
+// For IPv6, Linux 7.3 ignores suppress_prefixlength here, and so finds the main table's route.
 func routedBy(name string) clause {
 	return clause{&expr.Fib{Register: 1, FlagDADDR: true, ResultOIFNAME: true}, compare(expr.CmpOpEq, paddedName(name))}
 }

@@ -58,7 +58,7 @@ func (r relayRules) arriving() *chain {
 	c.add(not(tunnel), accept())
 	if !r.AllowLinkLocal {
 		c.refuse(prohibited, to(netip.MustParsePrefix("169.254.0.0/16")))
-		c.refuse(prohibited, to(netip.MustParsePrefix("fe80::/10")))
+		c.refuse(prohibited, to(linkLocal6))
 	}
 	// The kernel's own answer is rate-limited, which would leave most
 	// connections to time out.
@@ -109,7 +109,7 @@ func (r relayRules) notARouter() []*chain {
 	c.add(isEstablished(), accept())
 	c.add(connectionHas(expr.CtKeySTATUS, statusSourceNAT|statusDestinationNAT), accept())
 	// The host's own IPv6 packets may seem to come in where they leave.
-	c.add(from(netip.MustParsePrefix("fe80::/10")), accept())
+	c.add(from(linkLocal6), accept())
 	c.add(from(single(netip.IPv6Unspecified())), accept())
 	c.add(fromHost(), accept())
 	shut := func(family clause, names []string) {

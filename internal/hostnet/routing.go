@@ -24,8 +24,13 @@ const (
 
 // onLink are multicast and broadcast, with which programs find the LAN's devices.
 var onLink = []netip.Prefix{
-	netip.MustParsePrefix("224.0.0.0/4"), netip.MustParsePrefix("255.255.255.255/32"), netip.MustParsePrefix("ff00::/8"),
+	netip.MustParsePrefix("224.0.0.0/4"), netip.MustParsePrefix("255.255.255.255/32"), multicast6,
 }
+
+var (
+	multicast6 = netip.MustParsePrefix("ff00::/8")
+	linkLocal6 = netip.MustParsePrefix("fe80::/10")
+)
 
 // tunnelPrefixes lists what a client sends through the tunnel.
 func tunnelPrefixes(o ClientOptions, d *device) []netip.Prefix {

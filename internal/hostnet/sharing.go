@@ -6,10 +6,34 @@ import (
 	"github.com/google/nftables"
 )
 
+const sharedIPv6Chain = "refuse-shared-ipv6"
+
 // unshared names the interfaces whose neighbours may not use the tunnel. They
 // may be a hotel's other guests.
 func (r clientRules) unshared() []string {
 	return slices.DeleteFunc(slices.Clone(r.uplinks), func(name string) bool { return name == r.share })
+}
+
+func (r clientRules) refusesSharedIPv6() bool { return r.share != "" && !r.routesIPv6 }
+
+// refuseSharedIPv6 makes devices fall back to IPv4 at once. It goes by prefix,
+// since routedBy can miss the tunnel. With br_netfilter, frames that only cross
+// the bridge come here too.
+func (r clientRules) refuseSharedIPv6() *chain {
+	c := &chain{name: sharedIPv6Chain}
+	c.add(to(multicast6), back())
+	c.add(to(linkLocal6), back())
+	for _, lan := range r.connected {
+		if lan.Interface == r.share && lan.Prefix.Addr().Is6() {
+			c.add(to(lan.Prefix), back())
+		}
+	}
+	for _, p := range r.prefixes {
+		if p.Addr().Is6() {
+			c.refuse(noRoute, to(p))
+		}
+	}
+	return c
 }
 
 // translateShared gives the tunnel's address to what containers and shared

@@ -100,6 +100,7 @@ func TestDevicesShareTheTunnel(t *testing.T) {
 				device.resolves("example.test")
 				if name == "bridged to the phone" {
 					device.isSeenAs(hotspot4, netip.MustParseAddr("192.168.43.3"))
+					device.reaches(netip.MustParseAddr("2001:db8:43::1"), netip.MustParseAddr("2001:db8:43::2"))
 					device.isRefusedBy(witness6)
 				}
 				w.laptop.doctorFinds(false)
