@@ -74,6 +74,7 @@ func labFlags(cmd *cobra.Command, o *compare.Options) {
 	flags.IntVar(&o.Flows, "flows", o.Flows, "TCP flows in each download and upload")
 	flags.Float64Var(&o.CallMbps, "call", 0, "the call's or the video's rate in `Mbit/s`")
 	flags.BoolVar(&s.ECN, "ecn", false, "let TCP use ECN")
+	flags.BoolVar(&s.WorkVPN, "work-vpn", false, "put the loads inside another VPN, which makes them one flow")
 	flags.DurationVar(&s.Jitter, "jitter", s.Jitter, "the most by which a simulated timer is late")
 	flags.DurationVar(&s.Stall, "stall", 0, "freeze the simulated hosts for up to this long, about once a second")
 	flags.Float64Var(&s.DriftPPM, "drift", 0, "how fast the laptop's clock gains, in `ppm`")

@@ -29,6 +29,7 @@ type Figures struct {
 	CrossMbps  float64 `json:"cross_mbps"`
 	PageP50Ms  float64 `json:"page_p50_ms"`
 	FetchP50Ms float64 `json:"fetch_p50_ms"`
+	SiteP50Ms  float64 `json:"site_p50_ms,omitempty"`
 	// BulkRTTP50Ms is the round trip that the senders of downloads and uploads see.
 	BulkRTTP50Ms float64 `json:"bulk_rtt_p50_ms"`
 
@@ -37,6 +38,15 @@ type Figures struct {
 	CallWorstMs     float64 `json:"call_worst_ms"`
 	CallPacketP50Ms float64 `json:"call_packet_p50_ms"`
 	CallInTime      float64 `json:"call_in_time"`
+
+	// CallLost is the share of the call's packets that had not come when the run ended.
+	CallLost float64 `json:"call_lost,omitempty"`
+
+	// PictureMbps is the rate that an adaptive call's encoder is given, PictureP95Ms the
+	// age of the picture shown, and Frozen the share of the time spent in gaps of over 200 ms.
+	PictureMbps  float64 `json:"picture_mbps,omitempty"`
+	PictureP95Ms float64 `json:"picture_p95_ms,omitempty"`
+	Frozen       float64 `json:"frozen,omitempty"`
 
 	Series *Series `json:"series,omitempty"`
 }
@@ -51,6 +61,7 @@ type Series struct {
 	WireMbps     []float64 `json:"wire_mbps,omitempty"`
 	BulkMbps     []float64 `json:"bulk_mbps,omitempty"`
 	CrossMbps    []float64 `json:"cross_mbps,omitempty"`
+	PictureMbps  []float64 `json:"picture_mbps,omitempty"`
 	WireDelayMs  []float64 `json:"wire_delay_ms,omitempty"`
 	CallDelayMs  []float64 `json:"call_delay_ms,omitempty"`
 }
@@ -60,8 +71,9 @@ type Series struct {
 type Direction struct {
 	// Wire takes Arrived for each packet that leaves the link; Call takes Sent
 	// and Arrived; Pages and Fetches take Arrived for each whole object; Bulk and
-	// Cross take Count; BulkRTT takes Delay.
-	Wire, Call, Pages, Fetches, Bulk, Cross, BulkRTT *Meter
+	// Cross take Count; BulkRTT and Sites take Delay; Picture takes Count for what the
+	// encoder may spend, and Arrived for each frame shown.
+	Wire, Call, Pages, Fetches, Sites, Bulk, Cross, BulkRTT, Picture *Meter
 
 	window Window
 	step   time.Duration
@@ -72,7 +84,7 @@ func NewDirection(w Window, step time.Duration) *Direction {
 	return &Direction{
 		Wire: NewMeter(w, step), Call: NewMeter(w, step), Pages: NewMeter(w, 0), Fetches: NewMeter(w, 0),
 		Bulk: NewMeter(w, step), Cross: NewMeter(w, step), BulkRTT: NewMeter(w, 0),
-		window: w, step: step,
+		Sites: NewMeter(w, 0), Picture: NewMeter(w, step), window: w, step: step,
 	}
 }
 
@@ -86,6 +98,7 @@ func (d *Direction) Figures(t *trace.Trace, delay time.Duration) Figures {
 		CrossMbps:       round(d.Cross.Mbps()),
 		PageP50Ms:       Millis(d.Pages.PacketDelay(0.5)),
 		FetchP50Ms:      Millis(d.Fetches.PacketDelay(0.5)),
+		SiteP50Ms:       Millis(d.Sites.PacketDelay(0.5)),
 		BulkRTTP50Ms:    Millis(d.BulkRTT.PacketDelay(0.5)),
 	}
 	if d.Wire.Used() {
@@ -98,13 +111,16 @@ func (d *Direction) Figures(t *trace.Trace, delay time.Duration) Figures {
 	if d.Call.Used() {
 		f.CallMbps, f.CallInTime = round(d.Call.Mbps()), round(d.Call.InTimeShare())
 		f.CallP95Ms, f.CallWorstMs = Millis(d.Call.SignalDelay(0.95)), Millis(d.Call.SignalDelay(1))
-		f.CallPacketP50Ms = Millis(d.Call.PacketDelay(0.5))
+		f.CallPacketP50Ms, f.CallLost = Millis(d.Call.PacketDelay(0.5)), round(d.Call.LostShare())
+	}
+	if d.Picture.Used() {
+		f.PictureMbps, f.PictureP95Ms, f.Frozen = round(d.Picture.Mbps()), Millis(d.Picture.SignalDelay(0.95)), round(d.Picture.FrozenShare())
 	}
 	if d.step > 0 {
 		f.Series = &Series{
 			StepMs: Millis(d.step), CapacityMbps: best.MbpsSeries(),
 			WireMbps: d.Wire.MbpsSeries(), BulkMbps: d.Bulk.MbpsSeries(), CrossMbps: d.Cross.MbpsSeries(),
-			WireDelayMs: d.Wire.DelaySeries(), CallDelayMs: d.Call.DelaySeries(),
+			WireDelayMs: d.Wire.DelaySeries(), CallDelayMs: d.Call.DelaySeries(), PictureMbps: d.Picture.MbpsSeries(),
 		}
 	}
 	return f

@@ -10,6 +10,8 @@ import "time"
 const (
 	// InTime is the longest one-way delay that suits a conversation (ITU-T G.114).
 	InTime = 150 * time.Millisecond
+	// freeze is the gap between pictures that a viewer notices.
+	freeze = 200 * time.Millisecond
 	// sampleEvery is the step at which signal delay is sampled.
 	sampleEvery = time.Millisecond
 )
@@ -32,7 +34,9 @@ type Meter struct {
 	signal     histogram
 	delays     histogram
 
-	sent, inTime int64
+	sent, arrived, inTime int64
+	// frozen sums the long gaps between arrivals, of which the last was at arrivedAt.
+	frozen, arrivedAt time.Duration
 
 	step time.Duration
 	bins []bin
@@ -56,7 +60,7 @@ func NewMeter(w Window, step time.Duration) *Meter {
 // Bins returns the length of a time series.
 func Bins(w Window, step time.Duration) int { return int((w.To + step - 1) / step) }
 
-// Sent records that a packet left. Only InTimeShare needs it.
+// Sent records that a packet left. Only InTimeShare and LostShare need it.
 func (m *Meter) Sent(at time.Duration) {
 	m.used = true
 	if m.judged(at) {
@@ -75,9 +79,20 @@ func (m *Meter) Arrived(sent, arrived time.Duration, bytes int) {
 	m.sampleUntil(arrived)
 	m.newest = max(m.newest, sent)
 	m.Delay(arrived, arrived-sent)
-	if m.judged(sent) && arrived-sent <= InTime {
-		m.inTime++
+	m.frozen, m.arrivedAt = m.frozen+m.frozenUntil(arrived), arrived
+	if m.judged(sent) {
+		if m.arrived++; arrived-sent <= InTime {
+			m.inTime++
+		}
 	}
+}
+
+// frozenUntil returns the part of the window that a gap since the last arrival takes, if it is a long one.
+func (m *Meter) frozenUntil(end time.Duration) time.Duration {
+	if end-m.arrivedAt <= freeze {
+		return 0
+	}
+	return max(min(end, m.window.To)-max(m.arrivedAt, m.window.From), 0)
 }
 
 // Delay records a delay that belongs to no one packet, for PacketDelay.
@@ -133,6 +148,16 @@ func (m *Meter) PacketDelay(q float64) time.Duration { return m.delays.quantile(
 // InTimeShare returns the share of the packets sent that arrived within InTime.
 func (m *Meter) InTimeShare() float64 {
 	return min(1, float64(m.inTime)/float64(max(1, m.sent)))
+}
+
+// LostShare returns the share of the packets sent that have not arrived.
+func (m *Meter) LostShare() float64 {
+	return float64(max(m.sent-m.arrived, 0)) / float64(max(1, m.sent))
+}
+
+// FrozenShare returns the share of the window spent in gaps of over 200 ms between arrivals.
+func (m *Meter) FrozenShare() float64 {
+	return (m.frozen + m.frozenUntil(m.window.To)).Seconds() / (m.window.To - m.window.From).Seconds()
 }
 
 // MbpsSeries returns the throughput in each step, or nil for an unused meter.

@@ -5,23 +5,31 @@ import (
 	"time"
 
 	"sprouttunnel/internal/lab/sim/tcp"
-	"sprouttunnel/internal/transport"
 )
 
 const (
 	fetchBytes = 50_000
 	fetchEvery = 500 * time.Millisecond
+	// A site is siteParts objects, each on a connection of its own.
+	siteParts = 20
+	// requestSegment is the size of the segments that the laptop sends.
+	requestSegment = 900
 	// synTimeout is Linux's first retransmission of a SYN.
 	synTimeout = time.Second
 	flagSYN    = 0x02
 )
 
-// A browser fetches small objects, each on a new connection. The connections
-// share the browser's flow number and differ in the server's port.
+// The bytes of each turn of a fetch. The laptop has the first turn, and a site's starts with TLS.
+var browseTurns, siteTurns = []int{0, fetchBytes}, []int{1800, 4000, 600, 75_000}
+
+// A browser fetches objects, each on a new connection. A connection is two of
+// the TCP model's, one for each way. All share the browser's flow number, and
+// differ in the server's port.
 type browser struct {
-	tcpCodec
 	world   *world
 	load    Load
+	id      int
+	turns   []int
 	next    time.Duration
 	started int
 	fetches []*fetch
@@ -31,16 +39,23 @@ type browser struct {
 type fetch struct {
 	port         uint16
 	start, synAt time.Duration
-	// sender is nil until the handshake has reached the server.
+	// The halves have no sender until the handshake has reached the server.
+	halves [2]half
+	turn   int
+}
+
+// A half carries a fetch's data in one direction.
+type half struct {
+	tcpCodec
 	sender   *tcp.Sender
 	receiver *tcp.Receiver
+	written  int64
 }
 
 func (w *world) addBrowser(l Load) {
-	b := &browser{world: w, load: l, next: l.Start}
-	b.tcpCodec = tcpCodec{flow: len(w.flows) + 1, way: down, mss: transport.MTU - tcpHeader}
-	if w.scenario.Direct {
-		b.mss = linkMTU - tcpHeader
+	b := &browser{world: w, load: l, id: len(w.flows) + 1, turns: browseTurns, next: l.Start}
+	if l.Kind == Site {
+		b.turns = siteTurns
 	}
 	w.flows = append(w.flows, b)
 }
@@ -48,8 +63,11 @@ func (w *world) addBrowser(l Load) {
 func (b *browser) deadline() time.Duration {
 	at := b.next
 	for _, f := range b.fetches {
-		if at = min(at, f.synAt); f.sender != nil {
-			at = min(at, f.sender.Deadline(), f.receiver.Deadline())
+		at = min(at, f.synAt)
+		for i := range f.halves {
+			if h := &f.halves[i]; h.sender != nil {
+				at = min(at, h.sender.Deadline(), h.receiver.Deadline())
+			}
 		}
 	}
 	return at
@@ -57,21 +75,39 @@ func (b *browser) deadline() time.Duration {
 
 func (b *browser) tick() {
 	now := b.world.now
-	if now >= b.next {
-		b.started++
-		b.fetches = append(b.fetches, &fetch{port: low16(serverPort + b.started), start: now, synAt: now})
-		if b.next += fetchEvery; b.next >= b.load.end() {
-			b.next = never
-		}
+	switch {
+	case now < b.next:
+	case b.load.Kind == Site:
+		b.open(siteParts)
+		b.schedule(never)
+	default:
+		b.open(1)
+		b.schedule(b.next + fetchEvery)
 	}
 	for _, f := range b.fetches {
-		if f.sender != nil {
-			f.sender.Tick(now)
-			f.receiver.Tick(now)
-		} else if now >= f.synAt {
+		if now >= f.synAt {
 			f.synAt = now + synTimeout
 			b.sendBare(f, up, flagSYN)
 		}
+		for _, h := range f.halves {
+			if h.sender != nil {
+				h.sender.Tick(now)
+				h.receiver.Tick(now)
+			}
+		}
+	}
+}
+
+func (b *browser) schedule(at time.Duration) {
+	if b.next = at; at >= b.load.end() {
+		b.next = never
+	}
+}
+
+func (b *browser) open(connections int) {
+	for range connections {
+		b.started++
+		b.fetches = append(b.fetches, &fetch{port: low16(serverPort + b.started), start: b.world.now, synAt: b.world.now})
 	}
 }
 
@@ -85,7 +121,7 @@ func (b *browser) send(f *fetch, w way, p []byte) {
 
 func (b *browser) sendBare(f *fetch, w way, flags byte) {
 	p := b.world.scratch[:tcpHeader]
-	putHeaders(p, w, b.flow, protoTCP, 0)
+	putHeaders(p, w, b.id, protoTCP, 0)
 	putTCP(p[ipHeader:], 0, 0, flags, 0, 0)
 	b.send(f, w, p)
 }
@@ -95,30 +131,67 @@ func (b *browser) receive(w way, p []byte) {
 	if i < 0 {
 		return
 	}
-	f, now, segments := b.fetches[i], b.world.now, int64((fetchBytes+b.mss-1)/b.mss)
+	f, now := b.fetches[i], b.world.now
 	switch syn := p[ipHeader+13]&flagSYN != 0; {
 	case syn && w == up:
 		b.sendBare(f, down, flagSYN)
+	case syn && f.halves[w].sender == nil && b.turns[0] > 0:
+		b.establish(f)
 	case syn:
 		b.sendBare(f, up, 0)
-	case f.sender == nil:
-		b.accept(f)
-		f.sender.Write(now, segments)
-	case w == up:
-		b.ack = b.decodeAck(p, 0)
-		f.sender.Receive(now, &b.ack)
+	case f.halves[w].sender == nil:
+		b.establish(f)
+	case len(p) == int(p[ipHeader+12]>>4)*4+ipHeader:
+		h := &f.halves[w.reverse()]
+		b.ack = h.decodeAck(p, 0)
+		h.sender.Receive(now, &b.ack)
 	default:
-		if f.receiver.Receive(now, b.decodeSegment(p, 0)); f.receiver.Delivered() == segments {
-			b.world.paths[down].meters.Fetches.Arrived(f.start, now, fetchBytes)
-			b.fetches = slices.Delete(b.fetches, i, i+1)
+		h := &f.halves[w]
+		if h.receiver.Receive(now, h.decodeSegment(p, 0)); w == speaker(f.turn) && h.receiver.Delivered() == h.written {
+			f.turn++
+			b.speak(f)
 		}
 	}
 }
 
-func (b *browser) accept(f *fetch) {
+func speaker(turn int) way { return up - way(turn%2) }
+
+func (b *browser) establish(f *fetch) {
 	w := b.world
-	config := tcp.Config{RTT: w.now - f.start, Buffer: sendBuffer / b.mss}
 	f.synAt = never
-	f.sender = tcp.NewSender(config, &w.paths[down].tcp, func(s tcp.Segment) { b.send(f, down, b.encodeSegment(w.scratch[:], s)) })
-	f.receiver = tcp.NewReceiver(func(a *tcp.Ack) { b.send(f, up, b.encodeAck(w.scratch[:], a, low32(w.now.Milliseconds()))) })
+	for dir := down; dir <= up; dir++ {
+		h := &f.halves[dir]
+		h.tcpCodec = tcpCodec{flow: b.id, way: dir, mss: w.mss()}
+		if dir == up {
+			h.mss = requestSegment
+		}
+		config := tcp.Config{RTT: w.now - f.start, Buffer: sendBuffer / h.mss}
+		h.sender = tcp.NewSender(config, &w.paths[dir].tcp, func(s tcp.Segment) { b.send(f, dir, h.encodeSegment(w.scratch[:], s)) })
+		h.receiver = tcp.NewReceiver(func(a *tcp.Ack) {
+			b.send(f, dir.reverse(), h.encodeAck(w.scratch[:], a, low32(w.now.Milliseconds())))
+		})
+	}
+	if b.turns[0] == 0 {
+		f.turn++
+	}
+	b.speak(f)
+}
+
+// speak starts a fetch's present turn, or ends the fetch after its last.
+func (b *browser) speak(f *fetch) {
+	now, meters := b.world.now, b.world.paths[down].meters
+	if f.turn < len(b.turns) {
+		h := &f.halves[speaker(f.turn)]
+		segments := int64((b.turns[f.turn] + h.mss - 1) / h.mss)
+		h.written += segments
+		h.sender.Write(now, segments)
+		return
+	}
+	b.fetches = slices.DeleteFunc(b.fetches, func(other *fetch) bool { return other == f })
+	if b.load.Kind != Site {
+		meters.Fetches.Arrived(f.start, now, fetchBytes)
+	} else if len(b.fetches) == 0 {
+		meters.Sites.Delay(now, now-f.start)
+		b.schedule(now + pagePause)
+	}
 }

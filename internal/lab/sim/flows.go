@@ -6,7 +6,6 @@ import (
 
 	"sprouttunnel/internal/lab/measure"
 	"sprouttunnel/internal/lab/sim/tcp"
-	"sprouttunnel/internal/transport"
 )
 
 // A flow is both ends of one conversation between the laptop and the server.
@@ -25,10 +24,14 @@ func (w *world) addLoad(l Load) {
 		case Call:
 			w.addStream(l, dir, meters.Call, framing{mbps: cmp.Or(l.Mbps, min(0.5, capacity/10)), every: 20 * time.Millisecond})
 		case Video, VideoDown, VideoUp:
-			w.addStream(l, dir, meters.Call, framing{mbps: cmp.Or(l.Mbps, 2.5), every: time.Second / 30, keyEvery: 60, keyWeight: 5})
+			w.addStream(l, dir, meters.Call, framing{mbps: cmp.Or(l.Mbps, videoMbps), every: time.Second / 30, keyEvery: 60, keyWeight: 5})
 		case FloodDown, FloodUp:
 			w.addStream(l, dir, meters.Bulk, framing{mbps: cmp.Or(l.Mbps, 4*capacity), every: 2 * time.Millisecond})
-		case Browse:
+		case WebRTCDown, WebRTCUp:
+			w.addWebRTC(l, dir)
+		case Chatter:
+			w.addStream(l, dir, measure.NewMeter(w.window, 0), framing{mbps: chatterBytes * 8e-6, every: time.Second})
+		case Browse, Site:
 			w.addBrowser(l)
 		default:
 			for range max(1, l.Flows) {
@@ -50,6 +53,8 @@ const (
 	// maxStreamPayload is the packet size of WebRTC and QUIC.
 	maxStreamPayload = 1200
 	minStreamPayload = 16
+	videoMbps        = 2.5
+	chatterBytes     = 40
 )
 
 func (f framing) frameBytes(frame int) int {
@@ -130,17 +135,13 @@ type transfer struct {
 func (w *world) addTransfer(l Load, dir way) {
 	path := &w.paths[dir]
 	t := &transfer{world: w, load: l, meter: path.meters.Bulk, writeAt: l.Start, stopAt: l.end()}
-	t.tcpCodec = tcpCodec{flow: len(w.flows) + 1, way: dir, mss: transport.MTU - tcpHeader}
+	t.tcpCodec = tcpCodec{flow: len(w.flows) + 1, way: dir, mss: w.mss()}
 	send, stats := w.send, &path.tcp
 	if l.Kind == Web {
 		t.meter = path.meters.Pages
 	}
-	rival := l.Kind == Cross || l.Kind == CrossUp
-	if rival {
-		t.meter, send, stats = path.meters.Cross, w.sendOutside, &tcp.Stats{}
-	}
-	if rival || w.scenario.Direct {
-		t.mss = linkMTU - tcpHeader
+	if l.Kind == Cross || l.Kind == CrossUp {
+		t.meter, t.mss, send, stats = path.meters.Cross, linkMTU-tcpHeader, w.sendOutside, &tcp.Stats{}
 	}
 	config := tcp.Config{RTT: w.roundTrip(l.Start), Buffer: sendBuffer / t.mss, ECN: w.scenario.ECN}
 	t.sender = tcp.NewSender(config, stats, func(s tcp.Segment) { send(dir, t.encodeSegment(w.scratch[:], s)) })

@@ -19,6 +19,10 @@ const (
 	Video     Kind = "video"
 	VideoDown Kind = "video-down"
 	VideoUp   Kind = "video-up"
+	// WebRTCDown and WebRTCUp are a call that adapts as Chromium's does, with a picture
+	// of up to 2.5 Mbit/s that way. Its voice goes both ways, and gives the call's figures.
+	WebRTCDown Kind = "webrtc-down"
+	WebRTCUp   Kind = "webrtc-up"
 	// Download and Upload are endless Cubic transfers.
 	Download Kind = "download"
 	Upload   Kind = "upload"
@@ -26,6 +30,10 @@ const (
 	Web Kind = "web"
 	// Browse fetches 50 kB over a new connection, twice a second.
 	Browse Kind = "browse"
+	// Site fetches 75 kB over each of 20 new connections, after each second of silence.
+	Site Kind = "site"
+	// Chatter sends 40 bytes each way, once a second.
+	Chatter Kind = "chatter"
 	// Cross and CrossUp are Cubic transfers beside the tunnel, in the same carrier queue.
 	Cross   Kind = "cross"
 	CrossUp Kind = "cross-up"
@@ -37,7 +45,9 @@ const (
 )
 
 // Kinds lists every kind of load.
-var Kinds = []Kind{Call, Video, VideoDown, VideoUp, Download, Upload, Web, Browse, Cross, CrossUp, FloodDown, FloodUp, Idle}
+var Kinds = []Kind{
+	Call, Video, VideoDown, VideoUp, WebRTCDown, WebRTCUp, Download, Upload, Web, Browse, Site, Chatter, Cross, CrossUp, FloodDown, FloodUp, Idle,
+}
 
 // The limits of a run's traffic.
 const (
@@ -92,16 +102,20 @@ func (l Load) String() string {
 }
 
 // IsCall reports whether the kind gives the call's figures.
-func (k Kind) IsCall() bool { return k == Call || k == Video || k == VideoDown || k == VideoUp }
+func (k Kind) IsCall() bool {
+	return k == Call || k == Video || k == VideoDown || k == VideoUp || k.isWebRTC()
+}
+
+func (k Kind) isWebRTC() bool { return k == WebRTCDown || k == WebRTCUp }
 
 // ways returns the directions in which the kind sends its data.
 func (k Kind) ways() []way {
 	switch k {
-	case Call, Video:
+	case Call, Video, Chatter:
 		return []way{down, up}
-	case VideoUp, Upload, CrossUp, FloodUp:
+	case VideoUp, WebRTCUp, Upload, CrossUp, FloodUp:
 		return []way{up}
-	case VideoDown, Download, Web, Browse, Cross, FloodDown:
+	case VideoDown, WebRTCDown, Download, Web, Browse, Site, Cross, FloodDown:
 		return []way{down}
 	default:
 		return nil
@@ -133,6 +147,7 @@ func validateLoads(loads []Load) error {
 
 func (l Load) sharesCallWith(other Load) bool {
 	sameWay := slices.ContainsFunc(l.Kind.ways(), func(w way) bool { return slices.Contains(other.Kind.ways(), w) })
+	sameWay = sameWay || l.Kind.isWebRTC() || other.Kind.isWebRTC()
 	return l.Kind.IsCall() && other.Kind.IsCall() && sameWay && l.Start < other.end() && other.Start < l.end()
 }
 

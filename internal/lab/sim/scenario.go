@@ -41,6 +41,8 @@ type Scenario struct {
 	Loads    []Load
 	// ECN makes the TCP flows ask for marks in place of drops.
 	ECN bool
+	// WorkVPN puts the loads inside another VPN, which makes them one flow. Rivals stay outside it.
+	WorkVPN bool
 
 	// Warmup passes before the measured Duration.
 	Warmup, Duration time.Duration

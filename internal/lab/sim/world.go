@@ -10,6 +10,7 @@ import (
 	"sprouttunnel/internal/lab/measure"
 	"sprouttunnel/internal/lab/sim/tcp"
 	"sprouttunnel/internal/session"
+	"sprouttunnel/internal/transport"
 )
 
 const (
@@ -62,6 +63,7 @@ type world struct {
 	sampleAt time.Duration
 	stallAt  time.Duration
 	scratch  [linkMTU]byte
+	wrapped  [linkMTU]byte
 }
 
 // Run plays a scenario to its end.
@@ -169,6 +171,9 @@ func (w *world) step() {
 
 // send takes a packet from an application.
 func (w *world) send(dir way, packet []byte) {
+	if w.scenario.WorkVPN && flowOf(packet, dir) != tunnelFlow {
+		packet = w.wrap(dir, packet)
+	}
 	if p := &w.paths[dir]; p.sender != nil {
 		p.tun.send(w.now+hostLatency, packet)
 	} else {
@@ -199,9 +204,25 @@ func (w *world) arrive(dir way, on session.PathID, packet []byte) {
 
 // deliver hands a packet to its application.
 func (w *world) deliver(dir way, packet []byte) {
-	if id := flowOf(packet, dir); id != tunnelFlow {
+	switch id := flowOf(packet, dir); id {
+	case tunnelFlow:
+	case workVPNFlow:
+		w.deliver(dir, unwrap(packet))
+	default:
 		w.flows[id-1].receive(dir, packet)
 	}
+}
+
+// mss returns the size of an application's TCP segments.
+func (w *world) mss() int {
+	mtu := transport.MTU
+	if w.scenario.Direct {
+		mtu = linkMTU
+	}
+	if w.scenario.WorkVPN {
+		mtu -= wireGuardOverhead
+	}
+	return mtu - tcpHeader
 }
 
 // lateness draws how late a timer fires.

@@ -90,13 +90,38 @@ func synthetic(seed uint64, links int) (runs []Run) {
 func loaded(runs []Run, reference func(sim.Scenario) sim.Scenario, loads ...sim.Load) []Run {
 	out := make([]Run, len(runs))
 	for i, r := range runs {
-		r.Scenario.Loads, r.Upload = loads, loads[len(loads)-1].Kind == sim.Upload
+		r.Scenario.Loads = loads
+		r.Upload = slices.ContainsFunc(loads, func(l sim.Load) bool { return l.Kind == sim.Upload || l.Kind == sim.WebRTCUp })
 		if reference != nil {
 			r.Reference = new(reference(r.Scenario))
 		}
 		out[i] = r
 	}
 	return out
+}
+
+// changed returns runs with a change made to each scenario.
+func changed(runs []Run, change func(*sim.Scenario)) []Run {
+	runs = slices.Clone(runs)
+	for i := range runs {
+		change(&runs[i].Scenario)
+	}
+	return runs
+}
+
+// webRTC makes an adaptive call with its picture down each of the first runs, and up each of
+// the others. Its rate depends much on chance, so each is played with several seeds.
+func webRTC(downward, upward []Run, besideTransfer bool) (runs []Run) {
+	const seeds = 3
+	reference, down, up := direct, []sim.Load{{Kind: sim.WebRTCDown, Start: 2 * time.Second}}, []sim.Load{{Kind: sim.WebRTCUp, Start: 2 * time.Second}}
+	if besideTransfer {
+		reference, down, up = carrierFQ, append(down, download), append(up, upload)
+	}
+	for seed := range uint64(seeds) {
+		settle := func(s *sim.Scenario) { s.Warmup, s.Duration, s.Seed = 15*time.Second, 40*time.Second, seed+1 }
+		runs = slices.Concat(runs, loaded(changed(downward, settle), reference, down...), loaded(changed(upward, settle), reference, up...))
+	}
+	return runs
 }
 
 // atEachPhase repeats runs with the call's frames at other phases of the radio's cycle.

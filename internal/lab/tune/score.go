@@ -146,6 +146,14 @@ var (
 	callP95      = Figure{Name: "call p95 ms", of: func(o outcome) float64 { return o.ours.CallP95Ms }}
 	fetchP50     = Figure{Name: "fetch p50 ms", of: func(o outcome) float64 { return o.ours.FetchP50Ms }}
 	power        = Figure{Name: "power", of: func(o outcome) float64 { return o.ours.Power }}
+	crossRatio   = Figure{Name: "rival's ratio", of: func(o outcome) float64 { return o.ours.CrossMbps / o.theirs.CrossMbps }}
+	siteRatio    = Figure{Name: "site p50 ratio", of: func(o outcome) float64 { return o.ours.SiteP50Ms / o.theirs.SiteP50Ms }}
+	reverseP95   = Figure{Name: "reverse p95 ms", of: func(o outcome) float64 { return o.reverse.CallP95Ms }}
+	callLost     = Figure{Name: "call packets lost", of: func(o outcome) float64 { return max(o.ours.CallLost, o.reverse.CallLost) }, arithmetic: true}
+	pictureRatio = Figure{Name: "picture ratio", of: func(o outcome) float64 { return o.ours.PictureMbps / o.theirs.PictureMbps }}
+	ageRatio     = Figure{Name: "age ratio", of: func(o outcome) float64 { return o.ours.PictureP95Ms / o.theirs.PictureP95Ms }}
+	// movingRatio compares the shares of the time that the picture is not frozen.
+	movingRatio = Figure{Name: "unfrozen ratio", of: func(o outcome) float64 { return (1 - o.ours.Frozen) / (1 - o.theirs.Frozen) }}
 	// callAdded is at least 1 ms, so that it has a logarithm.
 	callAdded = Figure{Name: "call p95 added ms", of: func(o outcome) float64 {
 		return max(o.ours.CallP95Ms-o.theirs.CallP95Ms, o.reverse.CallP95Ms-o.theirReverse.CallP95Ms, 1)

@@ -1,6 +1,11 @@
 package tune
 
-import "sprouttunnel/internal/lab/sim"
+import (
+	"slices"
+	"time"
+
+	"sprouttunnel/internal/lab/sim"
+)
 
 var (
 	call     = sim.Load{Kind: sim.Call}
@@ -8,6 +13,7 @@ var (
 	download = sim.Load{Kind: sim.Download}
 	upload   = sim.Load{Kind: sim.Upload}
 	browse   = sim.Load{Kind: sim.Browse}
+	voice    = sim.Load{Kind: sim.Call, Mbps: 0.08}
 )
 
 // The stretches that the search sees.
@@ -79,7 +85,50 @@ func Training(profile, folder string) (Suite, error) {
 		{"roomy down", loaded(roomy[min(1, len(roomy)):], callAlone, bigCall, download), []Goal{atLeast(bulk, 36, 0.03), atMost(callAdded, 28, 0.12)}},
 		{"steady", loaded(l.runs(stretch{down: "30", up: "10", seconds: 5}), nil, call, download), []Goal{atLeast(utilization, 0.96, 0.01), atMost(callP95, 53, 0.04)}},
 	}
-	return suite, l.err
+	return slices.Concat(suite, realCalls(&l), rivals("", radio), desktop(&l)), l.err
+}
+
+func realCalls(l *library) Suite {
+	lte := func(st stretch) stretch { st.radio = "lte"; return st }
+	verizon, tmobile, home := lte(lteLinks[0]), lte(lteLinks[3]), radioLinks[0]
+	steady, tight := lte(stretch{down: "20", up: "5"}), lte(stretch{down: "4", up: "2.5"})
+	square := radioLinks[2]
+	square.radio = "nr"
+	return Suite{
+		{"webrtc alone", webRTC(l.runs(tight, verizon, home), l.runs(steady, tight, tmobile), false), aloneGoals},
+		{"webrtc loaded", webRTC(l.runs(steady, verizon, home, square), l.runs(stretch{down: "20", up: "8", radio: "nr"}, tmobile), true), loadedGoals},
+	}
+}
+
+// The goals of an adaptive call: alone against no tunnel, and beside a transfer against FQ-CoDel at the carrier.
+var (
+	aloneGoals  = []Goal{atLeast(pictureRatio, 0.9, 0.03), atMost(ageRatio, 1.25, 0.05)}
+	loadedGoals = []Goal{atLeast(pictureRatio, 0.8, 0.04), atMost(ageRatio, 0.8, 0.05), atLeast(movingRatio, 0.995, 0.005), atLeast(bulkRatio, 0.7, 0.04)}
+)
+
+// rivals puts a transfer of the phone's own beside the tunnel, in a buffer of 500 kB.
+func rivals(prefix string, runs []Run) Suite {
+	runs = changed(runs, func(s *sim.Scenario) { s.Duration, s.Down.Buffer, s.Up.Buffer = 50*time.Second, 500_000, 500_000 })
+	goals := []Goal{atLeast(bulkRatio, 0.6, 0.1), atMost(callRatio, 1.15, 0.04), atLeast(crossRatio, 0.7, 0.1)}
+	return Suite{
+		{prefix + "rival down", loaded(runs, direct, call, download, sim.Load{Kind: sim.Cross}), goals},
+		{prefix + "rival up", loaded(runs, direct, call, upload, sim.Load{Kind: sim.CrossUp}), goals},
+	}
+}
+
+func desktop(l *library) Suite {
+	steady := func(down, up string) []Run { return l.runs(stretch{down: down, up: up, seconds: 40, radio: "lte"}) }
+	quiet := func(s sim.Scenario) sim.Scenario { s.Loads = s.Loads[:1]; return s }
+	return Suite{
+		{"desktop site", loaded(steady("10", "2"), direct, voice, sim.Load{Kind: sim.Site}), []Goal{
+			atMost(callLost, 0.003, 0.5), atMost(reverseP95, 95, 0.04), atMost(siteRatio, 1.25, 0.04),
+		}},
+		{"desktop chatter", loaded(l.runs(radioLinks[0]), quiet, download, sim.Load{Kind: sim.Chatter}), []Goal{atLeast(bulkRatio, 0.95, 0.02)}},
+		{"desktop work VPN", loaded(changed(steady("20", "5"), func(s *sim.Scenario) { s.WorkVPN = true }), nil, voice, download), []Goal{
+			atMost(callP95, 72, 0.04), atLeast(bulk, 13, 0.04),
+		}},
+		{"desktop spent plan", loaded(steady("0.064", "0.064"), nil, download), []Goal{atLeast(bulk, 0.05, 0.03)}},
+	}
 }
 
 // latencySuite judges the latency profile by the contest's power score, on the
@@ -107,10 +156,13 @@ func HeldOut(folder string) (Suite, error) {
 	l := library{folder: folder}
 	recorded := l.runs(heldOutLinks...)
 	down := []Goal{atLeast(bulkRatio, 1.2, 0.02), atMost(callRatio, 1.5, 0.04), atMost(reverseRatio, 1.12, 0.015), atMost(late, 0.03, 0.05)}
-	return Suite{
+	half := len(recorded) / 2
+	return append(Suite{
+		{"held-out webrtc alone", webRTC(recorded[:half], recorded[half:], false), aloneGoals},
+		{"held-out webrtc loaded", webRTC(recorded[:half], recorded[half:], true), loadedGoals},
 		{"held-out down", loaded(recorded, carrierFQ, call, download), down},
 		{"held-out up", loaded(recorded, carrierFQ, call, upload), []Goal{atLeast(bulkRatio, 1.1, 0.02), atMost(callRatio, 1.25, 0.03), atMost(late, 0.03, 0.05)}},
 		{"held-out no call", loaded(recorded, direct, browse, download), []Goal{atLeast(bulkRatio, 0.88, 0.01), atMost(fetchP50, 480, 0.04)}},
 		{"held-out synthetic", loaded(synthetic(2, 16), carrierFQ, call, download), down[:2]},
-	}, l.err
+	}, rivals("held-out ", recorded)...), l.err
 }
