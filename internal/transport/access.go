@@ -7,16 +7,16 @@ const (
 	minPause = 3 * time.Millisecond
 	// maxAccess is the longest wait that counts. A longer one is an outage or a sleeping phone.
 	maxAccess = 50 * time.Millisecond
-	// The mean covers accessSamples, which a call gives in two seconds, and the floor rises over floorSamples.
-	accessSamples, floorSamples = 100, 64
+	// The mean covers accessSamples, which a call gives in two seconds, and the least rises over leastSamples.
+	accessSamples, leastSamples = 100, 64
 )
 
 // An accessDelay is the usual wait of a datagram that finds the link's queue
 // empty: for grants, retransmissions and the scheduler's next turn.
 type accessDelay struct {
-	// mean is the wait beyond floor, which follows the least. A delay that lasts
+	// mean is the wait beyond least, which follows the shortest wait. A delay that lasts
 	// is a rival's queue or a longer path, and is for the sender to look into.
-	mean, floor time.Duration
+	mean, least time.Duration
 	samples     int
 	// These describe the datagram before.
 	arrived, queued time.Duration
@@ -26,11 +26,11 @@ func (a *accessDelay) observe(arrived, queued time.Duration) {
 	// The sender paused for longer than the datagram before can have stood in a queue.
 	// Up to twice the mean of its wait may have been the radio's.
 	pause := arrived - a.arrived - (queued - a.queued)
-	foundEmpty := pause >= minPause+max(a.queued-a.floor-2*a.mean, 0)
+	foundEmpty := pause >= minPause+max(a.queued-a.least-2*a.mean, 0)
 	a.arrived, a.queued = arrived, queued
 	if foundEmpty && queued <= maxAccess {
 		a.samples = min(a.samples+1, accessSamples)
-		a.floor = min(a.floor+(queued-a.floor)/floorSamples, queued)
-		a.mean += (queued - a.floor - a.mean) / time.Duration(max(a.samples, 16))
+		a.least = min(a.least+(queued-a.least)/leastSamples, queued)
+		a.mean += (queued - a.least - a.mean) / time.Duration(max(a.samples, 16))
 	}
 }

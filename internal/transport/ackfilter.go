@@ -25,11 +25,11 @@ const (
 //
 // One is dropped only while data beyond it is on the way, which will draw another.
 type ackFilter struct {
-	flights *[ackSlots]tcpFlight
+	flows *[ackSlots]tcpFlow
 }
 
-// A tcpFlight follows the sequence numbers of one flow.
-type tcpFlight struct {
+// A tcpFlow follows the sequence numbers of one flow.
+type tcpFlow struct {
 	flow   packet.Flow
 	sentAt time.Duration
 	// passed is the last acknowledgement that was let through, and acked the newest.
@@ -40,7 +40,7 @@ type tcpFlight struct {
 	gap bool
 }
 
-func (f *tcpFlight) inSlowStart() bool { return !f.gap && (f.sent-f.start)/slowStartFlights <= f.peak }
+func (f *tcpFlow) inSlowStart() bool { return !f.gap && (f.sent-f.start)/slowStartFlights <= f.peak }
 
 func seqAfter(a, b uint32) bool { return int32(a-b) > 0 }
 
@@ -50,13 +50,13 @@ func (a *ackFilter) sent(now time.Duration, inner []byte) {
 	if segment == nil || segment.Payload() == 0 {
 		return
 	}
-	if a.flights == nil {
-		a.flights = new([ackSlots]tcpFlight)
+	if a.flows == nil {
+		a.flows = new([ackSlots]tcpFlow)
 	}
 	flow, seq := packet.Classify(inner), segment.Seq()
-	f := &a.flights[flow.Slot(ackSlots)]
+	f := &a.flows[flow.Slot(ackSlots)]
 	if f.flow != flow || (f.acked == f.sent && now-f.sentAt > restartIdle) {
-		*f = tcpFlight{flow: flow, start: seq, sent: seq, passed: seq, acked: seq, roundEnd: seq}
+		*f = tcpFlow{flow: flow, start: seq, sent: seq, passed: seq, acked: seq, roundEnd: seq}
 	}
 	if end := seq + uint32(segment.Payload()); seqAfter(end, f.sent) {
 		f.gap = f.gap || seqAfter(seq, f.sent)
@@ -66,7 +66,7 @@ func (a *ackFilter) sent(now time.Duration, inner []byte) {
 
 // drops takes a packet from the peer. Unless thin is set, it only keeps count.
 func (a *ackFilter) drops(inner []byte, thin bool) bool {
-	if a.flights == nil {
+	if a.flows == nil {
 		return false
 	}
 	segment := packet.TCPSegment(inner)
@@ -74,7 +74,7 @@ func (a *ackFilter) drops(inner []byte, thin bool) bool {
 		return false
 	}
 	flow, ack := packet.Classify(inner).Reverse(), segment.Ack()
-	f := &a.flights[flow.Slot(ackSlots)]
+	f := &a.flows[flow.Slot(ackSlots)]
 	if f.flow != flow || !seqAfter(ack, f.passed) || seqAfter(ack, f.sent) {
 		return false
 	}

@@ -14,8 +14,8 @@ const (
 	maxEarly = 2 * time.Second
 	// maxReordered is how far a datagram may fall behind later ones without casting doubt on a new baseline.
 	maxReordered = 100 * time.Millisecond
-	// floorSpan is how far back, at least, a rebase looks for the lowest delay.
-	floorSpan = 250 * time.Millisecond
+	// minimumSpan is how far back, at least, a rebase looks for the lowest delay.
+	minimumSpan = 250 * time.Millisecond
 )
 
 // A baseline turns timestamps from the peer's clock into queueing delays.
@@ -35,9 +35,9 @@ type baseline struct {
 	// resumedAt is when a silence of about a whole period of the timestamps ended.
 	// A datagram held through it seems early, so for a while none lowers the base.
 	resumedAt time.Duration
-	// floors holds the least delay in the present floorSpan and the one before.
-	floors  [2]time.Duration
-	floorAt time.Duration
+	// minima holds the least delay in the present minimumSpan and the one before.
+	minima    [2]time.Duration
+	minimumAt time.Duration
 }
 
 // queued returns how long a datagram waited beyond the base delay.
@@ -58,8 +58,8 @@ func (b *baseline) queued(arrived time.Duration, stamp uint32) time.Duration {
 	b.lastArrival = arrived
 	if !b.known || refuted || arrived-b.plausibleAt > maxEarly {
 		*b = baseline{
-			known: true, floors: [2]time.Duration{delay, delay},
-			floorAt: arrived, lastArrival: arrived, plausibleAt: arrived, startedAt: arrived,
+			known: true, minima: [2]time.Duration{delay, delay},
+			minimumAt: arrived, lastArrival: arrived, plausibleAt: arrived, startedAt: arrived,
 			resumedAt: arrived - maxEarly,
 		}
 		base = delay
@@ -67,10 +67,10 @@ func (b *baseline) queued(arrived time.Duration, stamp uint32) time.Duration {
 	if arrived-b.resumedAt < maxEarly {
 		delay = max(delay, b.base)
 	}
-	if arrived-b.floorAt >= floorSpan {
-		b.floors, b.floorAt = [2]time.Duration{delay, b.floors[0]}, arrived
+	if arrived-b.minimumAt >= minimumSpan {
+		b.minima, b.minimumAt = [2]time.Duration{delay, b.minima[0]}, arrived
 	}
-	b.floors[0] = min(b.floors[0], delay)
+	b.minima[0] = min(b.minima[0], delay)
 	if delay <= base {
 		b.base, b.baseAt = delay, arrived
 		return 0
@@ -78,4 +78,4 @@ func (b *baseline) queued(arrived time.Duration, stamp uint32) time.Duration {
 	return delay - base
 }
 
-func (b *baseline) rebase() { b.base, b.baseAt = min(b.floors[0], b.floors[1]), b.floorAt }
+func (b *baseline) rebase() { b.base, b.baseAt = min(b.minima[0], b.minima[1]), b.minimumAt }

@@ -13,30 +13,30 @@ const (
 	stallMargin = 50 * time.Millisecond
 )
 
-func (p *Path) minRTT() time.Duration { return cmp.Or(p.out.report.MinRTT, unknownRTT) }
+func (s *sender) minRTT() time.Duration { return cmp.Or(s.report.MinRTT, unknownRTT) }
 
-func (p *Path) latestRTT() time.Duration { return cmp.Or(p.out.rtt, unknownRTT) }
+func (s *sender) latestRTT() time.Duration { return cmp.Or(s.rtt, unknownRTT) }
 
 // usualDelay is how long a datagram took on its way, as of the last report.
-func (p *Path) usualDelay() time.Duration { return p.minRTT()/2 + p.out.queued }
+func (s *sender) usualDelay() time.Duration { return s.minRTT()/2 + s.queued }
 
 // delay is how long a datagram sent now is expected to take. It grows while a report is overdue.
-func (p *Path) delay(now time.Duration) time.Duration {
-	return p.usualDelay() + max(p.unanswered(now)-p.replyTime(), 0)
+func (s *sender) delay(now time.Duration) time.Duration {
+	return s.usualDelay() + max(s.unanswered(now)-s.replyTime(), 0)
 }
 
 // replyTime is how long it should take until a datagram is reported on.
-func (p *Path) replyTime() time.Duration {
-	return p.minRTT() + p.out.queued + p.out.access + p.out.reportInterval + p.in.queued + p.in.access.mean
+func (s *sender) replyTime() time.Duration {
+	return s.minRTT() + s.queued + s.access + s.reportInterval + s.returnDelay
 }
 
-func (p *Path) replyTimeout() time.Duration { return p.replyTime() + stallMargin }
+func (s *sender) replyTimeout() time.Duration { return s.replyTime() + stallMargin }
 
-func (p *Path) stalled(now time.Duration) bool { return p.unanswered(now) > p.replyTimeout() }
+func (s *sender) stalled(now time.Duration) bool { return s.unanswered(now) > s.replyTimeout() }
 
 // unanswered returns the age of the oldest datagram that awaits a report.
-func (p *Path) unanswered(now time.Duration) time.Duration {
-	if s := &p.out; s.asked > s.settled {
+func (s *sender) unanswered(now time.Duration) time.Duration {
+	if s.asked > s.settled {
 		return now - s.unansweredFrom
 	}
 	return 0

@@ -37,12 +37,12 @@ func (l *gapList) fill(r wire.Range) bool {
 	return true
 }
 
-// dropBelow forgets what is missing below floor, and returns how much that was.
-func (l *gapList) dropBelow(floor int64) (dropped int64) {
+// dropBelow forgets what is missing below limit, and returns how much that was.
+func (l *gapList) dropBelow(limit int64) (dropped int64) {
 	gone := 0
-	for i := 0; i < len(*l) && (*l)[i].From < floor; i++ {
+	for i := 0; i < len(*l) && (*l)[i].From < limit; i++ {
 		g := &(*l)[i]
-		upTo := min(g.To, floor)
+		upTo := min(g.To, limit)
 		dropped += upTo - g.From
 		if g.From = upTo; g.From == g.To {
 			gone++

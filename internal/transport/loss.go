@@ -73,14 +73,15 @@ type lossRecord struct {
 
 func (l *lossRecord) random(now time.Duration) bool { return now < l.randomUntil }
 
-// judgeLoss takes every report.
-func (p *Path) judgeLoss(r *congestion.Report) {
-	l := &p.out.losses
+func (l *lossRecord) lossy(now time.Duration) bool { return now < l.lossyUntil }
+
+// judge takes every report. hidden says that a backlogged transfer will not see the loss.
+func (l *lossRecord) judge(r *congestion.Report, reliable, hidden bool) {
 	if r.Now >= l.lossyUntil {
 		l.window = lossWindow{}
 	}
 	// Less than this is the rounding of a lost probe.
-	if r.Lost <= wire.LostUnit || p.reliable {
+	if r.Lost <= wire.LostUnit || reliable {
 		return
 	}
 	l.lossyUntil = r.Now + lossMemory
@@ -90,7 +91,7 @@ func (p *Path) judgeLoss(r *congestion.Report) {
 	switch {
 	case r.ByChance && (l.run >= randomLossRun || l.random(r.Now)):
 		l.randomUntil, l.window = r.Now+lossMemory, lossWindow{}
-	case !r.ByChance && !l.random(r.Now) && p.conn.carriers > 1 && p.conn.queue.Bytes() > 0:
+	case !r.ByChance && !l.random(r.Now) && hidden:
 		l.window.cut(r)
 	}
 }

@@ -32,7 +32,9 @@ func (w *lossWindow) cut(r *congestion.Report) {
 
 // sent paces the window, whose bursts would otherwise overflow a shallow buffer.
 func (w *lossWindow) sent(now, rtt time.Duration, bytes int) {
-	w.pacedUntil = max(w.pacedUntil, now-time.Millisecond) + timeFor(bytes, w.limit(now, rtt)/rtt.Seconds())
+	if w.peak > 0 {
+		w.pacedUntil = max(w.pacedUntil, now-time.Millisecond) + timeFor(bytes, w.limit(now, rtt)/rtt.Seconds())
+	}
 }
 
 // sendAt returns when a transfer's datagram may leave.

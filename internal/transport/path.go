@@ -1,9 +1,6 @@
 package transport
 
-import (
-	"slices"
-	"time"
-)
+import "time"
 
 // A Use says what this end sends on a path.
 type Use uint8
@@ -24,56 +21,50 @@ func (u Use) carriesAll() bool { return u == Preferred || u == Bonded }
 
 // A Path is one way to the peer, with its own byte counts, window, forecast,
 // baseline and MTU. The peer has a Path that is its other end.
+//
+// Its parts know nothing of the Conn or of other paths. The Conn drives them,
+// and a Path's methods only pass the caller's requests on to it.
 type Path struct {
-	conn     *Conn
-	use      Use
+	conn *Conn
+
+	out     sender
+	in      receiver
+	reports reporter
+	losses  lossRecord
+
+	mtu      mtuSearch
+	splitter splitter
+	repair   pathRepair
+	role     role
+
 	reliable bool
-	overhead int
-	// minor is set for a carrier that would hold a transfer back more than it helps, and
-	// doubtUntil is when its last stall is forgotten.
-	minor      bool
-	doubtUntil time.Duration
-
-	out sender
-	in  receiver
-	mtu prober
-
-	// epoch counts this end's resets in its headers, and peerEpoch the peer's.
-	// seenEpoch is the last of this end's that the peer has reported on.
-	epoch, peerEpoch, seenEpoch uint8
-	ignored                     reportRun
 	// activeAt is when a datagram last arrived or the use changed.
 	activeAt time.Duration
 	// polledAt is the latest time that Poll has seen.
 	polledAt time.Duration
-	// acksUntil is when the acknowledgements sent so far will have had their ackShare of the path.
-	acksUntil time.Duration
-	counts    counts
 }
 
-// AddPath returns a new Preferred path. overhead is the bytes around a
-// plaintext on its link.
-func (c *Conn) AddPath(now time.Duration, overhead int) *Path {
-	p := &Path{conn: c, use: Preferred, overhead: overhead, polledAt: now, activeAt: now, acksUntil: now}
-	p.out.dataAt = now - paperLinger
-	c.paths = append(c.paths, p)
-	p.forget(now)
-	return p
+// Poll writes the plaintext of one datagram to buf, which must hold
+// MaxPlaintext bytes, and returns its size, or zero if nothing may leave now.
+// After any Enqueue or Receive, and at the Deadline of any path, poll all the
+// paths until none has more.
+func (p *Path) Poll(now time.Duration, buf []byte) int { return p.conn.poll(p, now, buf) }
+
+// Deadline returns when to call Poll next, or congestion.Never. It is valid
+// once Poll has returned zero.
+func (p *Path) Deadline() time.Duration { return p.conn.deadline(p) }
+
+// Receive takes the plaintext of an authentic datagram, which it may edit, and
+// calls deliver with each IP packet. A packet is valid only during that call,
+// and may be one that was held for its order. Frames before a malformed one still count.
+func (p *Path) Receive(arrived time.Duration, plaintext []byte, deliver func(packet []byte)) error {
+	return p.conn.receive(p, arrived, plaintext, deliver)
 }
 
-// SetUse chooses what this end sends on the path. The others send again what a
-// path had in flight when it gives up its work. Without Config.Repair only one
-// path may be in use.
-func (p *Path) SetUse(use Use) {
-	if use == p.use {
-		return
-	}
-	if use == Standby || (p.use.carriesAll() && !use.carriesAll()) {
-		p.handOver()
-	}
-	p.use, p.activeAt = use, max(p.activeAt, p.polledAt)
-	p.conn.surveyPaths()
-}
+// SetUse chooses what this end sends on the path. When a path stops carrying
+// packets, the others resend what it had in flight. Without Config.Repair only
+// one path may be in use.
+func (p *Path) SetUse(use Use) { p.conn.setUse(p, use) }
 
 // SetReliable says whether the path repairs its own losses, as TCP does.
 func (p *Path) SetReliable(on bool) { p.reliable = on }
@@ -81,26 +72,21 @@ func (p *Path) SetReliable(on bool) { p.reliable = on }
 // Reset forgets the rate, delay and MTU of both directions, and has the peer
 // do the same. Byte counts and queues remain.
 func (p *Path) Reset(now time.Duration, overhead int) {
-	p.overhead = overhead
-	p.epoch = p.nextEpoch()
-	p.forget(now)
-}
-
-func (p *Path) forget(now time.Duration) {
-	c := p.conn
-	p.out.startEpoch(now, c.scheme.Sender(c.settings, now))
-	p.in.startEpoch(c.scheme.Receiver(c.settings, now))
-	p.mtu, p.doubtUntil = newProber(p.overhead), now
-	c.surveyPaths()
+	p.out.nextEpoch()
+	p.conn.startEpoch(p, now, overhead)
 }
 
 // AwaitingReply reports whether packets were sent that the peer has yet to
 // report on. It does so within 200 ms of their arrival.
-func (p *Path) AwaitingReply() bool { return p.out.awaited > p.out.settled }
+func (p *Path) AwaitingReply() bool { return p.out.awaitingReply() }
+
+// Desynchronized reports that the two ends' byte counts no longer agree, which
+// only a new Path at each end cures. A peer of the first release gets there by
+// misreading a wrapped sequence number.
+func (p *Path) Desynchronized() bool { return p.out.ignored.tooLong() }
+
+// Stats returns a snapshot. Its rates fade to zero as now passes the last traffic.
+func (p *Path) Stats(now time.Duration) Stats { return p.conn.stats(p, now) }
 
 // Close takes the path out of its Conn. Only Stats may follow.
-func (p *Path) Close() {
-	c := p.conn
-	c.paths = slices.DeleteFunc(c.paths, func(other *Path) bool { return other == p })
-	p.SetUse(Standby)
-}
+func (p *Path) Close() { p.conn.removePath(p) }

@@ -21,10 +21,10 @@ const (
 	confirmInterval = time.Second
 )
 
-// A prober finds the largest plaintext that the path carries in the sending
+// An mtuSearch finds the largest plaintext that the path carries in the sending
 // direction (RFC 8899). A probe has failed when the peer has settled its bytes
 // without confirming it, so an outage fails none.
-type prober struct {
+type mtuSearch struct {
 	overhead int
 	// size is in use, and nothing above ceiling is worth trying.
 	size, ceiling int
@@ -61,108 +61,108 @@ func (s *sizeClass) mayBeLost(now time.Duration, settled, lost int64) bool {
 	return 2*s.lost >= s.sent
 }
 
-func newProber(overhead int) prober {
-	p := prober{overhead: overhead, size: baseMTU - overhead}
-	p.ceiling = p.most()
-	p.trying = p.ceiling
-	return p
+func newMTUSearch(overhead int) mtuSearch {
+	m := mtuSearch{overhead: overhead, size: baseMTU - overhead}
+	m.ceiling = m.most()
+	m.trying = m.ceiling
+	return m
 }
 
-func (p *prober) most() int { return min(congestion.PacketBytes-p.overhead, MaxPlaintext) }
+func (m *mtuSearch) most() int { return min(congestion.PacketBytes-m.overhead, MaxPlaintext) }
 
 // narrowed reports whether the path is known to carry less than the most.
-func (p *prober) narrowed() bool { return p.ceiling < p.most() }
+func (m *mtuSearch) narrowed() bool { return m.ceiling < m.most() }
 
 // expected is the size to plan for: the most, until the path is known to carry less.
-func (p *prober) expected() int {
-	if p.narrowed() {
-		return p.size
+func (m *mtuSearch) expected() int {
+	if m.narrowed() {
+		return m.size
 	}
-	return p.most()
+	return m.most()
 }
 
-func (p *prober) sent(end int64) { p.probeEnd = end }
+func (m *mtuSearch) probeSent(end int64) { m.probeEnd = end }
 
 // carried notes a plaintext that brought the byte count to end.
-func (p *prober) carried(size int, end int64) {
-	if end == p.probeEnd {
+func (m *mtuSearch) carried(size int, end int64) {
+	if end == m.probeEnd {
 		return
 	}
-	if size > p.largest.size {
-		p.largest = sizeClass{size: size, firstEnd: end}
+	if size > m.largest.size {
+		m.largest = sizeClass{size: size, firstEnd: end}
 	}
-	if size == p.largest.size {
-		p.largest.sent += int64(size + countedOverhead)
+	if size == m.largest.size {
+		m.largest.sent += int64(size + countedOverhead)
 	}
 }
 
 // due returns the size of a probe to send now, or zero.
-func (p *prober) due(now time.Duration) int {
-	if p.trying == 0 && p.narrowed() && now-p.searchedAt >= raiseInterval {
-		p.trying = p.most()
+func (m *mtuSearch) due(now time.Duration) int {
+	if m.trying == 0 && m.narrowed() && now-m.searchedAt >= raiseInterval {
+		m.trying = m.most()
 	}
-	if p.probeEnd != 0 {
+	if m.probeEnd != 0 {
 		return 0
 	}
-	return p.trying
+	return m.trying
 }
 
-func (p *prober) onAck(now time.Duration, size int) {
-	if size != 0 && size == p.trying {
-		p.size, p.ceiling = size, max(p.ceiling, size)
-		p.step(now)
+func (m *mtuSearch) onAck(now time.Duration, size int) {
+	if size != 0 && size == m.trying {
+		m.size, m.ceiling = size, max(m.ceiling, size)
+		m.step(now)
 	}
 }
 
 // onReport takes the progress that a report shows, and returns the bytes of it
 // that may have been lost for their size, and so say nothing of congestion.
-func (p *prober) onReport(now time.Duration, settled, received, lost int64) (tooLarge int64) {
-	if p.probeEnd != 0 && settled >= p.probeEnd {
-		if tooLarge = int64(p.trying + countedOverhead); p.trying == p.size {
+func (m *mtuSearch) onReport(now time.Duration, settled, received, lost int64) (tooLarge int64) {
+	if m.probeEnd != 0 && settled >= m.probeEnd {
+		if tooLarge = int64(m.trying + countedOverhead); m.trying == m.size {
 			tooLarge = lost
 		}
-		p.probeEnd = 0
-		if p.failures++; p.failures == maxProbes {
-			p.rejectSize(now)
+		m.probeEnd = 0
+		if m.failures++; m.failures == maxProbes {
+			m.rejectSize(now)
 		}
 		return tooLarge
 	}
-	suspect := (p.largest.mayBeLost(now, settled, lost) || lost > received) && p.largest.size > lastResortMTU-p.overhead
+	suspect := (m.largest.mayBeLost(now, settled, lost) || lost > received) && m.largest.size > lastResortMTU-m.overhead
 	switch {
-	case suspect && p.trying == 0 && now-p.confirmedAt >= confirmInterval:
-		p.trying, p.confirmedAt, p.largest = p.size, now, sizeClass{}
-	case p.largest.settled && now-p.largest.settledAt >= confirmInterval:
-		p.largest = sizeClass{}
+	case suspect && m.trying == 0 && now-m.confirmedAt >= confirmInterval:
+		m.trying, m.confirmedAt, m.largest = m.size, now, sizeClass{}
+	case m.largest.settled && now-m.largest.settledAt >= confirmInterval:
+		m.largest = sizeClass{}
 	}
-	if p.trying == p.size {
+	if m.trying == m.size {
 		return lost
 	}
 	return 0
 }
 
-func (p *prober) rejectSize(now time.Duration) {
-	if p.trying == p.size {
+func (m *mtuSearch) rejectSize(now time.Duration) {
+	if m.trying == m.size {
 		// Loss can mimic a black hole, so the old size is tried once more.
-		p.ceiling = p.size
-		if p.size = baseMTU - p.overhead; p.trying <= p.size {
-			p.size = lastResortMTU - p.overhead
+		m.ceiling = m.size
+		if m.size = baseMTU - m.overhead; m.trying <= m.size {
+			m.size = lastResortMTU - m.overhead
 		}
-		p.failures = 0
-		if p.trying > p.size {
+		m.failures = 0
+		if m.trying > m.size {
 			return
 		}
 	}
-	p.ceiling = max(p.trying-1, p.size)
-	p.step(now)
+	m.ceiling = max(m.trying-1, m.size)
+	m.step(now)
 }
 
 // step moves the binary search on.
-func (p *prober) step(now time.Duration) {
-	if p.trying > p.size {
-		p.searchedAt = now
+func (m *mtuSearch) step(now time.Duration) {
+	if m.trying > m.size {
+		m.searchedAt = now
 	}
-	p.trying, p.failures, p.probeEnd = 0, 0, 0
-	if p.ceiling-p.size >= searchPrecision {
-		p.trying = (p.size + p.ceiling + 1) / 2
+	m.trying, m.failures, m.probeEnd = 0, 0, 0
+	if m.ceiling-m.size >= searchPrecision {
+		m.trying = (m.size + m.ceiling + 1) / 2
 	}
 }

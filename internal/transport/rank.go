@@ -6,99 +6,85 @@ import (
 	"sprouttunnel/internal/wire"
 )
 
-const (
-	// freeLag is the difference in delay between paths that is mere jitter.
-	freeLag = 10 * time.Millisecond
-	// TCP's bare acknowledgements get ackShare of any path but the one that brings their
-	// data, in bursts of ackBurst. Those of a fast download would otherwise fill a slow link.
-	ackShare, ackBurst = 0.25, 10 * time.Millisecond
-	// Beside a call they get no more than the path's own data would draw: 130 bytes for two datagrams.
-	acksPerByte = 0.04
-)
+// freeLag is the difference in delay between paths that is mere jitter.
+const freeLag = 10 * time.Millisecond
 
-// takesTransfers is false also for a minor path, which works as a RealTime one does.
-func (p *Path) takesTransfers() bool { return p.use.carriesAll() && !p.minor }
-
-// suits reports whether the path should carry a packet. It leaves it to a path
-// that would deliver it sooner and can send it now, or that is worth the wait.
-func (p *Path) suits(now time.Duration, next candidate) bool {
-	if !p.takesTransfers() && (!next.priority || (!next.duplicated && p.stalled(now))) {
+// suits reports whether p should carry a packet. It should not if a better path
+// can send the packet now, or is worth waiting for.
+func (s *scheduler) suits(p *Path, now time.Duration, next candidate) bool {
+	if !p.role.takesTransfers() && (!next.priority || (!next.duplicated && p.out.stalled(now))) {
 		return false
 	}
-	for _, other := range p.conn.paths {
-		if other == p || other.use == Standby || !other.outranks(now, p, next.handling) {
+	for _, other := range s.paths {
+		if other == p || other.role.use == Standby || !s.outranks(other, p, now, next.handling) {
 			continue
 		}
-		worthWaiting := !next.duplicated && !other.stalled(now) && (p.stalled(now) || !p.takesTransfers())
-		if worthWaiting || other.sendAt(now, wire.HeaderBytes+next.size, next.priority) <= now {
+		worthWaiting := !next.duplicated && !other.out.stalled(now) && (p.out.stalled(now) || !p.role.takesTransfers())
+		if worthWaiting || s.sendAt(other, now, wire.HeaderBytes+next.size, next.priority) <= now {
 			return false
 		}
 	}
 	return true
 }
 
-// outranks reports whether p is the better of two paths for a packet.
-func (p *Path) outranks(now time.Duration, other *Path, h handling) bool {
-	if p.takesTransfers() != other.takesTransfers() {
-		return p.takesTransfers()
+// outranks reports whether a is a better path than b for a packet.
+func (s *scheduler) outranks(a, b *Path, now time.Duration, h handling) bool {
+	if a.role.takesTransfers() != b.role.takesTransfers() {
+		return a.role.takesTransfers()
 	}
-	if stalled := p.stalled(now); stalled != other.stalled(now) {
+	if stalled := a.out.stalled(now); stalled != b.out.stalled(now) {
 		return !stalled
 	}
-	return p.cost(now, h) < other.cost(now, h)
+	return s.cost(a, now, h) < s.cost(b, now, h)
 }
 
 // cost is the delay by which paths are ranked for a packet.
-func (p *Path) cost(now time.Duration, h handling) time.Duration {
-	switch delay := p.delay(now); {
-	case h.ack && p.acksUntil > now+ackBurst && p != p.conn.busiest:
+func (s *scheduler) cost(p *Path, now time.Duration, h handling) time.Duration {
+	switch delay := p.out.delay(now); {
+	case h.ack && p.role.acksUntil > now+ackBurst && p != s.busiest:
 		return delay + dormantAfter
-	case !h.priority && p.out.losses.random(now):
-		return delay + p.replyTime() // some packet ahead in the transfer will have needed a repair
+	case !h.priority && p.losses.random(now):
+		return delay + p.out.replyTime() // some packet ahead in the transfer will have needed a repair
 	default:
 		return delay
 	}
 }
 
-// backlogNeeded returns how long a transfer's queue must be for it to gain by this
-// path. All that follows a packet waits for it, so it must arrive before a nearer
+// backlogNeeded returns how long a transfer's queue must be for it to gain by p.
+// All that follows a packet waits for it, so it must arrive before a nearer
 // path could have emptied that queue.
-func (p *Path) backlogNeeded(now time.Duration) (bytes int) {
+func (s *scheduler) backlogNeeded(p *Path, now time.Duration) (bytes int) {
 	var bulk handling
-	for _, nearer := range p.conn.paths {
-		if nearer != p && nearer.outranks(now, p, bulk) {
-			lag := p.cost(now, bulk) - nearer.cost(now, bulk) - freeLag
+	for _, nearer := range s.paths {
+		if nearer != p && s.outranks(nearer, p, now, bulk) {
+			lag := s.cost(p, now, bulk) - s.cost(nearer, now, bulk) - freeLag
 			bytes = max(bytes, int(nearer.out.status.Rate*lag.Seconds()))
 		}
 	}
 	return bytes
 }
 
-func (p *Path) chargeAck(now time.Duration, size int) {
-	rate := ackShare * p.out.status.Rate
-	if p.conn.queue.RealTime(now) {
-		rate = min(rate, acksPerByte*p.in.receivedRate.rate(now))
-	}
-	p.acksUntil = min(max(p.acksUntil, now), now+ackBurst) + min(timeFor(size+countedOverhead, rate), time.Second)
-}
-
-// duplicate has the best other path send a copy of a packet.
-func (p *Path) duplicate(now time.Duration, number int64) {
-	var best *Path
-	for _, other := range p.conn.paths {
-		if other != p && other.use != Standby && (best == nil || other.delay(now) < best.delay(now)) {
+// secondBest returns the path in use, other than p, with the least delay.
+func (s *scheduler) secondBest(p *Path, now time.Duration) (best *Path) {
+	for _, other := range s.paths {
+		if other != p && other.role.use != Standby && (best == nil || other.out.delay(now) < best.out.delay(now)) {
 			best = other
 		}
 	}
-	best.out.copies.Push(number)
+	return best
 }
 
-// tryMinorPaths offers a transfer's packet to the paths that may be faster than they
-// seem. Only load can show that, and with copies the transfer need not wait for them.
-func (c *Conn) tryMinorPaths(number int64) {
-	for _, p := range c.paths {
-		if p.minor && p.out.status.Startup {
-			p.out.trials.Push(number)
+// reinjectAt returns when the oldest packet in flight on p is so late that another path should carry it.
+func (s *scheduler) reinjectAt(p *Path) time.Duration {
+	oldest := p.repair.oldest(s.unacked)
+	if oldest == nil || s.bulkPaths < 2 {
+		return never
+	}
+	detour := never
+	for _, other := range s.paths {
+		if other != p && other.role.use.carriesAll() {
+			detour = min(detour, max(other.out.usualDelay()-p.out.usualDelay(), 0))
 		}
 	}
+	return oldest.sentAt + min(oldest.timeout, p.out.replyTimeout()) + detour
 }

@@ -27,7 +27,7 @@ func TestRepairAddsNothingToACleanLink(t *testing.T) {
 		s := b.add(Preferred, steady(20))
 		b.add(Standby, steady(20))
 		b.stream(2 * time.Second)
-		if kept := b.conns[0].kept.end(); kept != 0 {
+		if kept := b.conns[0].unacked.end(); kept != 0 {
 			t.Errorf("%d packets were kept", kept)
 		}
 		return [2]Stats{b.stats(s), s.ends[1].Stats(b.now)}
@@ -67,7 +67,7 @@ func TestRepairCanBeOffForAPathOrAPeer(t *testing.T) {
 		if s := b.add(Preferred, losing(0.03)); offered {
 			s.ends[0].SetReliable(true)
 		}
-		if b.stream(2 * time.Second); b.conns[0].kept.end() != 0 {
+		if b.stream(2 * time.Second); b.conns[0].unacked.end() != 0 {
 			t.Errorf("offered %v: packets were numbered", offered)
 		}
 	}
@@ -79,8 +79,8 @@ func TestAFullBuffersLossIsLeftToTheTransfer(t *testing.T) {
 	shallow.Buffer = 6000
 	s := b.add(Preferred, shallow)
 	transfer, _ := b.stream(3 * time.Second)
-	if stats := b.stats(s); stats.Send.LostBytes == 0 || b.conns[0].kept.end() > int64(len(transfer)/10) {
-		t.Errorf("%d packets were numbered: %+v", b.conns[0].kept.end(), stats)
+	if stats := b.stats(s); stats.Send.LostBytes == 0 || b.conns[0].unacked.end() > int64(len(transfer)/10) {
+		t.Errorf("%d packets were numbered: %+v", b.conns[0].unacked.end(), stats)
 	}
 }
 
@@ -169,7 +169,7 @@ func TestPathsThatAppearVanishStallAndReorder(t *testing.T) {
 		if b.overtaken > 0 || b.within(3*time.Second, last) != len(last) {
 			t.Fatalf("%d packets came out of order, and the last took %v and %v", b.overtaken, b.delays[last[0]], b.delays[last[1]])
 		}
-		if kept, held := b.conns[0].kept.memory.Used(), b.conns[1].resequencer.memory.Used(); kept+held != 0 || b.deadline() != never {
+		if kept, held := b.conns[0].unacked.memory.Used(), b.conns[1].resequencer.memory.Used(); kept+held != 0 || b.deadline() != never {
 			t.Fatalf("%d bytes are still kept and %d held, with a deadline of %v", kept, held, b.deadline())
 		}
 	})
@@ -195,12 +195,12 @@ func TestRepairsMemoryIsBoundedAndComesBack(t *testing.T) {
 	const packets = 20_000
 	for i := range uint32(packets) {
 		for _, size := range []int{60, MTU} {
-			c.kept.add(0, ipPacket(1, i, size), false)
+			c.unacked.add(0, ipPacket(1, i, size), false)
 		}
 		// Each waits for one that never comes.
 		c.resequencer.add(0, wire.Numbered{Number: 2*i + 1, Follows: 1, Packet: ipPacket(1, i, MTU)}, func([]byte) { delivered++ })
-		if r := &c.resequencer; max(c.kept.memory.Used(), r.memory.Used()) > maxRepairMemory || len(r.gaps) > maxNumberGaps {
-			t.Fatalf("%d bytes kept, %d held, %d gaps", c.kept.memory.Used(), r.memory.Used(), len(r.gaps))
+		if r := &c.resequencer; max(c.unacked.memory.Used(), r.memory.Used()) > maxRepairMemory || len(r.gaps) > maxNumberGaps {
+			t.Fatalf("%d bytes kept, %d held, %d gaps", c.unacked.memory.Used(), r.memory.Used(), len(r.gaps))
 		}
 	}
 	if held := len(c.resequencer.held); delivered+held != packets || b.budgetUsed() < maxRepairMemory {

@@ -5,7 +5,6 @@ import (
 
 	"sprouttunnel/forecast"
 	"sprouttunnel/internal/congestion"
-	"sprouttunnel/internal/congestion/control"
 	"sprouttunnel/internal/wire"
 )
 
@@ -19,76 +18,73 @@ const (
 	maxUnreported = 16 * reportBytes
 )
 
-func (p *Path) reportInterval() time.Duration {
-	switch p.conn.scheme.Reporting {
+// A reporter decides when a path sends feedback.
+type reporter struct {
+	mode congestion.Reporting
+	// These are the profile's ReportShare and MinReportInterval.
+	share       float64
+	minInterval time.Duration
+
+	// dueAt is when feedback must leave even alone, and sentAt when it last left.
+	dueAt, sentAt time.Duration
+	// accessDueAt is when feedback should next bring the access delay.
+	accessDueAt time.Duration
+}
+
+// interval is the time between reports that travel alone.
+func (r *reporter) interval(in *receiver, out *sender) time.Duration {
+	switch r.mode {
 	case congestion.ReportEachBatch:
 		return 0
 	case congestion.ReportEachTick:
 		return forecast.Tick
 	default:
 	}
-	rate := p.conn.reportShare * p.in.receivedRate.rate(p.in.arrived)
-	if back := control.RateOf(&p.out.forecast); back > 0 {
-		rate = min(rate, 2*p.conn.reportShare*back)
+	rate := r.share * in.receivedRate.rate(in.arrived)
+	if out.forecastRate > 0 {
+		rate = min(rate, 2*r.share*out.forecastRate)
 	}
-	seconds := reportBytes / max(rate, 1)
-	interval := min(max(time.Duration(seconds*float64(time.Second)), p.conn.minReportInterval), maxReportInterval)
-	// In an outage of their own direction reports only pile up, so they thin out as heartbeats do.
-	return max(interval, min(p.out.report.Stalled/4, slowestHeartbeat))
+	interval := min(max(timeFor(reportBytes, rate), r.minInterval), maxReportInterval)
+	// In an outage of their own direction reports only pile up, so they slow down as heartbeats do.
+	return max(interval, min(out.report.Stalled/4, slowestHeartbeat))
 }
 
-func (p *Path) scheduleReport(now time.Duration) {
-	if r := &p.in; r.heard && r.reportAt == never {
-		r.reportAt = max(now, r.reportedAt+p.reportInterval())
+// schedule follows a datagram that asks for a report.
+func (r *reporter) schedule(now time.Duration, in *receiver, out *sender) {
+	if in.heard && r.dueAt == never {
+		r.dueAt = max(now, r.sentAt+r.interval(in, out))
 	}
 }
 
-// shouldReport decides whether to send feedback. In a datagram that leaves
-// anyway it costs a quarter as much, so it rides early, and also when nothing
+// due decides whether to send feedback now. Piggybacked on a datagram that leaves
+// anyway it costs a quarter as much, so it goes early, and also when nothing
 // has arrived: that is how the peer learns which direction is down.
-func (p *Path) shouldReport(now time.Duration, riding bool) bool {
-	r := &p.in
-	if r.reportAt <= now {
+func (r *reporter) due(now time.Duration, piggybacked bool, in *receiver, out *sender) bool {
+	if r.dueAt <= now {
 		return true
 	}
-	if !riding || !r.heard || now-r.arrived > dormantAfter {
+	if !piggybacked || !in.heard || now-in.arrived > dormantAfter {
 		return false
 	}
-	interval := p.reportInterval()
-	switch p.conn.scheme.Reporting {
+	interval := r.interval(in, out)
+	switch r.mode {
 	case congestion.ReportEachTick:
-		return now-r.reportedAt >= interval
+		return now-r.sentAt >= interval
 	case congestion.ReportEachBatch:
 		interval = forecast.Tick / 2
 	default:
 	}
-	// Arrivals that outrun the forecast are news: TCP in slow start will answer
+	// Arrivals beyond the forecast are reported at once: TCP in slow start will answer
 	// this datagram with more than the window has room for.
-	return now-r.reportedAt >= interval/2 || int64(r.ledger.unreported) > max(r.forecast.Over(interval), congestion.PacketBytes)
+	return now-r.sentAt >= interval/2 || int64(in.ledger.unreported) > max(in.forecast.Over(interval), congestion.PacketBytes)
 }
 
-// appendReport appends nothing if the report does not fit.
-func (p *Path) appendReport(now time.Duration, b []byte) []byte {
-	r := &p.in
-	if len(b)+wire.FeedbackBytes > p.mtu.size {
-		return b
+// append appends feedback, and the access delay if that is due and fits in spare bytes.
+func (r *reporter) append(now time.Duration, b []byte, spare int, in *receiver) []byte {
+	r.dueAt, r.sentAt = never, now
+	if now >= r.accessDueAt && spare >= wire.AccessDelayBytes {
+		b, r.accessDueAt = wire.AppendAccessDelay(b, in.access.mean), now+forecast.Life
 	}
-	var scratch [wire.MaxReceiptBytes + wire.RandomLossBytes]byte
-	extras := p.conn.resequencer.appendReceipt(now, scratch[:0])
-	if r.witness.byChance && p.conn.repair {
-		extras = wire.AppendRandomLoss(extras)
-	}
-	if len(b)+len(extras)+wire.FeedbackBytes > p.mtu.size {
-		return b
-	}
-	b, r.witness.byChance = append(b, extras...), false
-	r.forecast = r.engine.Forecast(now)
-	r.reportAt, r.reportedAt, r.ledger.unreported = never, now, 0
-	if now >= r.accessDueAt && len(b)+wire.AccessDelayBytes+wire.FeedbackBytes <= p.mtu.size {
-		b, r.accessDueAt = wire.AppendAccessDelay(b, r.access.mean), now+forecast.Life
-	}
-	return wire.AppendFeedback(b, &wire.Feedback{
-		Settled: uint32(r.ledger.settled()), Lost: uint16(r.ledger.lost / wire.LostUnit),
-		Echo: r.stamp, Held: now - r.arrived, Queued: r.queued, Forecast: r.forecast,
-	})
+	feedback := in.report(now)
+	return wire.AppendFeedback(b, &feedback)
 }

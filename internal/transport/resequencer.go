@@ -36,13 +36,13 @@ type resequencer struct {
 	// mark is what end was at markAt.
 	mark   int64
 	markAt time.Duration
-	// receiptsUntil is when the sender can have no more use for a receipt.
-	receiptsUntil time.Duration
-	duplicates    uint64
+	// sackUntil is when the sender can have no more use for a selective acknowledgement.
+	sackUntil  time.Duration
+	duplicates uint64
 }
 
 func (r *resequencer) add(now time.Duration, n wire.Numbered, deliver func([]byte)) {
-	r.receiptsUntil = now + 2*maxRepairAge
+	r.sackUntil = now + 2*maxRepairAge
 	number := r.unwrap(n.Number)
 	if number > r.end {
 		r.gaps = append(r.gaps, wire.Range{From: r.end, To: number})
@@ -59,7 +59,7 @@ func (r *resequencer) add(now time.Duration, n wire.Numbered, deliver func([]byt
 		deliver(n.Packet)
 		r.release(number, deliver)
 	}
-	r.giveUp(r.end-maxKept, deliver) // the sender keeps none that far behind
+	r.giveUp(r.end-maxUnacked, deliver) // the sender keeps none that far behind
 	// Giving up half at a time keeps the work for each packet small.
 	for len(r.gaps) > maxNumberGaps || !r.memory.Covered() {
 		r.giveUp(r.gaps[len(r.gaps)/2].To, deliver)
@@ -105,30 +105,31 @@ func (r *resequencer) release(leader int64, deliver func([]byte)) {
 	}
 }
 
-func (r *resequencer) onFloor(now time.Duration, floor uint32, deliver func([]byte)) {
-	r.receiptsUntil = now + 2*maxRepairAge
-	r.giveUp(r.unwrap(floor), deliver)
+// onSkip takes the sender's notice that it has abandoned the packets below first.
+func (r *resequencer) onSkip(now time.Duration, first uint32, deliver func([]byte)) {
+	r.sackUntil = now + 2*maxRepairAge
+	r.giveUp(r.unwrap(first), deliver)
 }
 
-// giveUp stops waiting for the packets below floor.
-func (r *resequencer) giveUp(floor int64, deliver func([]byte)) {
-	r.end = max(r.end, floor)
-	if len(r.gaps) == 0 || r.gaps[0].From >= floor {
+// giveUp stops waiting for the packets below first.
+func (r *resequencer) giveUp(first int64, deliver func([]byte)) {
+	r.end = max(r.end, first)
+	if len(r.gaps) == 0 || r.gaps[0].From >= first {
 		return
 	}
 	from := r.gaps[0].From
-	r.gaps.dropBelow(floor)
+	r.gaps.dropBelow(first)
 	// Search the shorter of the numbers passed and the packets held. All lie within
-	// maxKept numbers, so a peer cannot make both long for many steps.
-	if floor-from <= int64(len(r.followers)) {
-		for leader := from; leader < floor; leader++ {
+	// maxUnacked numbers, so a peer cannot make both long for many steps.
+	if first-from <= int64(len(r.followers)) {
+		for leader := from; leader < first; leader++ {
 			r.release(leader, deliver)
 		}
 		return
 	}
 	var leaders []int64
 	for leader := range r.followers {
-		if leader < floor {
+		if leader < first {
 			leaders = append(leaders, leader)
 		}
 	}
@@ -138,7 +139,7 @@ func (r *resequencer) giveUp(floor int64, deliver func([]byte)) {
 	}
 }
 
-// expire gives up on packets that the sender no longer has, in case its word of that is lost.
+// expire gives up on packets that the sender no longer has, in case its notice of that is lost.
 func (r *resequencer) expire(now time.Duration, deliver func([]byte)) {
 	if len(r.gaps) == 0 || now-r.markAt >= maxRepairAge {
 		r.giveUp(r.mark, deliver)
@@ -154,9 +155,9 @@ func (r *resequencer) discardAt() time.Duration {
 	return r.markAt + dormantAfter
 }
 
-// appendReceipt appends nothing if no numbered packet has come of late.
-func (r *resequencer) appendReceipt(now time.Duration, b []byte) []byte {
-	if now >= r.receiptsUntil {
+// appendSack appends a selective acknowledgement, unless no numbered packet has come lately.
+func (r *resequencer) appendSack(now time.Duration, b []byte) []byte {
+	if now >= r.sackUntil {
 		return b
 	}
 	return wire.AppendReceipt(b, r.gaps, r.end)

@@ -22,8 +22,8 @@ func TestNothingWaitsForAPacketThatNoSenderCouldStillKeep(t *testing.T) {
 		r.add(0, wire.Numbered{Number: number, Follows: follows, Packet: []byte{name}}, func(p []byte) { got = append(got, p[0]) })
 	}
 	add(1, 1, 'a')
-	add(maxKept-1, 0, 'b')
-	add(maxKept, 0, 'c')
+	add(maxUnacked-1, 0, 'b')
+	add(maxUnacked, 0, 'c')
 	if string(got) != "bca" {
 		t.Errorf("delivered %q, want a just after the number that ends its wait", got)
 	}
@@ -39,7 +39,7 @@ func TestAFloorReleasesInOrderWhateverItsStep(t *testing.T) {
 			r.add(0, wire.Numbered{Number: 3*i + 2, Follows: 1, Packet: []byte{byte(i)}}, deliver)
 		}
 		for floor := step; floor <= 3*packets; floor += step {
-			if r.onFloor(0, floor, deliver); len(got) != int(floor+1)/3 || !slices.IsSorted(got) {
+			if r.onSkip(0, floor, deliver); len(got) != int(floor+1)/3 || !slices.IsSorted(got) {
 				t.Fatalf("step %d: floor %d released %v", step, floor, got)
 			}
 		}
@@ -54,7 +54,7 @@ func TestNumbersCannotOverflow(t *testing.T) {
 		for range 16 {
 			before, next := r.end, uint32(r.end+1<<30)
 			if byFloor {
-				r.onFloor(0, next-1, discard)
+				r.onSkip(0, next-1, discard)
 			}
 			if r.add(0, wire.Numbered{Number: next - 1}, discard); r.end < before {
 				t.Fatalf("the end fell from %d to %d", before, r.end)
@@ -74,6 +74,6 @@ func BenchmarkCreepingFloor(b *testing.B) {
 				r.add(0, wire.Numbered{Number: gap + i, Follows: 1, Packet: []byte{0}}, discard)
 			}
 		}
-		r.onFloor(0, floor, discard)
+		r.onSkip(0, floor, discard)
 	}
 }

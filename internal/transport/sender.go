@@ -3,32 +3,29 @@ package transport
 import (
 	"time"
 
-	"sprouttunnel/forecast"
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/congestion/control"
-	"sprouttunnel/internal/ring"
 	"sprouttunnel/internal/wire"
 )
 
-// A sender is what one end knows of the direction that it sends in.
+// A sender counts what one path has sent, matches the peer's reports against
+// that, and passes them to the congestion controller.
 type sender struct {
 	controller congestion.Sender
 	history    history
-	splitter   splitter
-	// flights are the numbered packets on their way, and copies and trials those that
-	// other paths have sent and this one should too: of calls, and to learn its rate.
-	flights        ring.Queue[flight]
-	copies, trials ring.Queue[int64]
-	// floorDue is set while the peer waits for packets that were abandoned.
-	floorDue bool
+	// paper is set for the Sprout paper's engines, which need regular heartbeats.
+	paper bool
 
 	// sent, settled and lost are counts of bytes. awaited is the value of sent
 	// after the last datagram that carried packets or a probe, and asked after the
-	// last that draws a report.
+	// last that asked for a report.
 	sent, settled, lost, awaited, asked int64
-	// epochStart and epochStartAt mark where the present epoch began.
-	epochStart   int64
-	epochStartAt time.Duration
+	// epoch counts this end's resets, and seenEpoch is the last that the peer has reported on.
+	epoch, seenEpoch uint8
+	// epochStart is the value of sent when the present epoch began.
+	epochStart int64
+	rebase     bool
+	ignored    ignoredReports
 
 	// dataAt is when packets last left, beatAt a heartbeat, and askedAt either.
 	dataAt, beatAt, askedAt time.Duration
@@ -36,46 +33,70 @@ type sender struct {
 	waitingSince time.Duration
 	// unansweredFrom is when the oldest datagram that awaits a report left.
 	unansweredFrom time.Duration
-	// readyAt is when the controller wants to be asked again.
-	readyAt time.Duration
-
-	losses lossRecord
-
-	rebase bool
-	// hasAccess is set once the peer has reported an access delay, which the first release never does.
-	hasAccess bool
 
 	// These come from the latest report.
-	forecast            forecast.Forecast
-	echo                time.Duration
-	rtt, queued, access time.Duration
-	report              congestion.Report
-	status              control.Status
-	reportInterval      time.Duration
-	sentRate, loss      meter
+	report                    congestion.Report
+	status                    control.Status
+	echo, rtt, queued, access time.Duration
+	forecastRate              float64
+	// hasAccess is set once the peer has reported an access delay, which the first release never does.
+	hasAccess bool
+	// reportInterval is how long the peer may hold a report, and returnDelay how long one waits on its way here.
+	reportInterval, returnDelay time.Duration
+
+	packets        uint64
+	sentRate, loss meter
 }
 
 func (s *sender) startEpoch(now time.Duration, controller congestion.Sender) {
 	s.controller, s.status = controller, controller.Status()
-	s.epochStart, s.epochStartAt, s.waitingSince, s.unansweredFrom = s.sent, now, now, now
-	s.forecast, s.rtt, s.queued, s.access = forecast.Forecast{}, 0, 0, 0
-	s.readyAt, s.losses = now, lossRecord{lossyUntil: now, randomUntil: now}
+	s.epochStart, s.waitingSince, s.unansweredFrom = s.sent, now, now
+	s.forecastRate, s.rtt, s.queued, s.access, s.returnDelay = 0, 0, 0, 0, 0
 }
 
 // inFlight leaves out what was sent before a reset: it fills no queue here.
 func (s *sender) inFlight() int64 { return s.sent - max(s.settled, s.epochStart) }
 
-// onFeedback passes a report to the controller. It came in a datagram that
-// arrived at now, after waiting for returnQueued.
-func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback, byChance bool) {
-	s := &p.out
+func (s *sender) awaitingReply() bool { return s.awaited > s.settled }
+
+// record counts a datagram and returns its header. One that is loaded carries packets or a probe.
+func (s *sender) record(now time.Duration, bytes int, loaded, heartbeat bool) wire.Header {
+	h := wire.Header{
+		Seq: uint32(s.sent), Stamp: wire.Stamp(now), Throwaway: s.sent - s.history.add(now, s.sent),
+		Path: s.epoch, Rebase: s.rebase,
+	}
+	s.sent += int64(bytes)
+	s.sentRate.add(now, float64(bytes))
+	s.controller.Sent(now, bytes)
+	if loaded || heartbeat {
+		if s.asked <= s.settled {
+			s.unansweredFrom = now
+		}
+		s.askedAt, s.asked = now, s.sent
+	}
+	if heartbeat {
+		s.beatAt = now
+	}
+	if loaded {
+		if !s.awaitingReply() {
+			s.waitingSince = now
+		}
+		s.awaited = s.sent
+	}
+	return h
+}
+
+// settle matches feedback against what was sent. It came in a datagram that
+// arrived at now, after waiting for returnQueued. The result is nil if the
+// feedback is impossible or describes an earlier epoch.
+func (s *sender) settle(now, returnQueued time.Duration, f *wire.Feedback) *congestion.Report {
 	settled := wire.Unwrap(f.Settled, wire.SeqBits, s.settled)
 	echo := wire.Unstamp(f.Echo, now-returnQueued-f.Held-f.Queued)
 	if settled < s.settled || settled > s.sent || echo+f.Held > now+maxEchoLead {
-		p.ignoreReport(now)
-		return
+		s.ignored.add(now)
+		return nil
 	}
-	p.ignored = reportRun{}
+	s.ignored.run = 0
 	lost := int64(f.Lost-uint16(s.lost/wire.LostUnit)) * wire.LostUnit
 	s.lost += lost
 	progress := settled - max(s.settled, s.epochStart)
@@ -85,41 +106,38 @@ func (p *Path) onFeedback(now, returnQueued time.Duration, f *wire.Feedback, byC
 	s.settled = settled
 	s.history.trim(settled)
 	if progress < 0 || settled == s.epochStart {
-		return // it describes the old path
+		return nil
 	}
-	p.seenEpoch = p.epoch
-	lost = min(lost, progress)
-	received := surelyReceived(progress - lost)
-	lost = max(0, lost-p.mtu.onReport(now, settled, received, lost))
-
-	echo = min(echo, now)
+	s.seenEpoch = s.epoch
+	lost, echo = min(lost, progress), min(echo, now)
 	rtt := max(now-echo-f.Held, wire.StampUnit)
 	r := &s.report
 	*r = congestion.Report{
-		Now: now, Received: received, Lost: lost, ByChance: byChance, InFlight: s.inFlight(),
+		Now: now, Received: surelyReceived(progress - lost), Lost: lost, InFlight: s.inFlight(),
 		MinRTT: max(rtt-f.Queued-returnQueued, wire.StampUnit),
 		Queued: f.Queued, Cut: min(echo+f.Queued+f.Held, now), Forecast: f.Forecast,
-		Access: s.access, Cautious: !s.hasAccess, RealTime: p.conn.queue.RealTime(now),
+		Access: s.access, Cautious: !s.hasAccess,
 	}
 	if progress > 0 || echo > s.echo {
 		r.RTT, r.SentAt = rtt, echo
 		s.echo, s.rtt, s.queued = echo, rtt, f.Queued
 	}
+	oldestAt := max(s.history.timeOf(settled), echo) // bytes missing before the echoed datagram are lost, not waiting
 	if r.Backlog = max(s.history.sentBefore(r.Cut, s.sent)-settled, 0); r.Backlog > 0 {
-		// Bytes missing before the echoed datagram are lost, not waiting.
-		r.Overdue = max(r.Cut-max(s.history.timeOf(settled), echo), 0)
+		r.Overdue = max(r.Cut-oldestAt, 0)
 		r.Stalled = min(f.Held, r.Overdue)
 	}
-	s.forecast = f.Forecast
-	s.loss.add(now, float64(lost))
+	s.forecastRate, s.unansweredFrom = control.RateOf(&f.Forecast), max(s.unansweredFrom, oldestAt)
+	return r
+}
+
+// feed passes a report from settle to the controller, once the caller has completed it.
+func (s *sender) feed(r *congestion.Report) {
+	s.loss.add(r.Now, float64(r.Lost))
 	s.controller.Feedback(r)
-	s.readyAt = now
 	status := s.controller.Status()
 	if status.Rebases != s.status.Rebases {
 		s.rebase = !s.rebase
 	}
-	s.status, s.reportInterval = status, p.reportInterval()
-	s.unansweredFrom = max(s.unansweredFrom, s.history.timeOf(settled), echo)
-	p.judgeLoss(r)
-	p.conn.surveyPaths()
+	s.status = status
 }

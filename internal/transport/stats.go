@@ -30,10 +30,6 @@ func (m meter) rate(now time.Duration) float64 {
 	return (m.current + m.previous) / (meterMemory + max(now-m.start, 0)).Seconds()
 }
 
-type counts struct {
-	packetsSent, packetsReceived, staleFeedback uint64
-}
-
 type dropCounts struct{ invalid, malformed, incomplete, expired, thinned uint64 }
 
 // Stats is a snapshot of a Path. QueuedBytes, Marked, Drops and Repair are its whole
@@ -60,7 +56,7 @@ type Stats struct {
 // Repair counts numbered packets.
 type Repair struct {
 	// Resent were sent again after a loss or a stall, and Copied on a second path at once.
-	// Abandoned were given up before a receipt came.
+	// Abandoned were given up before they were acknowledged.
 	Resent, Copied, Abandoned uint64
 	// Discarded arrived twice, or after they were given up.
 	Discarded uint64
@@ -98,31 +94,30 @@ type Drops struct {
 	Thinned uint64
 }
 
-// Stats returns a snapshot. Its rates fade to zero as now passes the last traffic.
-func (p *Path) Stats(now time.Duration) Stats {
-	q := p.conn.queue.Stats()
+func (c *Conn) stats(p *Path, now time.Duration) Stats {
+	q := c.queue.Stats()
 	sendRate, receiveRate, lostRate := p.out.sentRate.rate(now), p.in.receivedRate.rate(now), p.in.loss.rate(now)
 	return Stats{
 		Send: Direction{
-			Forecast: control.RateOf(&p.out.forecast), Rate: sendRate, QueueDelay: p.out.queued, AccessDelay: p.out.access,
+			Forecast: p.out.forecastRate, Rate: sendRate, QueueDelay: p.out.queued, AccessDelay: p.out.access,
 			Loss:  min(p.out.loss.rate(now)/max(sendRate, 1), 1),
-			Bytes: uint64(p.out.sent), LostBytes: uint64(p.out.lost), Packets: p.counts.packetsSent,
+			Bytes: uint64(p.out.sent), LostBytes: uint64(p.out.lost), Packets: p.out.packets,
 		},
 		Receive: Direction{
 			Forecast: control.RateOf(&p.in.forecast), Rate: receiveRate, QueueDelay: p.in.queued, AccessDelay: p.in.access.mean,
 			Loss:  lostRate / max(receiveRate+lostRate, 1),
-			Bytes: p.in.receivedBytes, LostBytes: uint64(p.in.ledger.lost), Packets: p.counts.packetsReceived,
+			Bytes: p.in.bytes, LostBytes: uint64(p.in.ledger.lost), Packets: p.in.packets,
 		},
 		RTT: p.out.rtt, MinRTT: p.out.report.MinRTT,
-		PathMTU:     p.mtu.size + p.overhead,
-		QueuedBytes: p.conn.queue.Bytes(), InFlight: p.out.inFlight(),
+		PathMTU:     p.mtu.size + p.mtu.overhead,
+		QueuedBytes: c.queue.Bytes(), InFlight: p.out.inFlight(),
 		Competing: p.out.status.Competing,
-		Marked:    q.Marked, StaleFeedback: p.counts.staleFeedback,
-		Repair: Repair{Resent: p.conn.kept.resent, Copied: p.conn.kept.copied, Abandoned: p.conn.kept.abandoned, Discarded: p.conn.resequencer.duplicates},
+		Marked:    q.Marked, StaleFeedback: p.out.ignored.total,
+		Repair: Repair{Resent: c.unacked.resent, Copied: c.unacked.copied, Abandoned: c.unacked.abandoned, Discarded: c.resequencer.duplicates},
 		Drops: Drops{
-			QueueLimit: q.DroppedLimit, QueueMemory: q.DroppedMemory, Expired: q.DroppedFlush + q.DroppedStale + p.conn.drops.expired,
-			Invalid: p.conn.drops.invalid + q.DroppedSize, Malformed: p.conn.drops.malformed, Incomplete: p.conn.drops.incomplete,
-			Thinned: p.conn.drops.thinned,
+			QueueLimit: q.DroppedLimit, QueueMemory: q.DroppedMemory, Expired: q.DroppedFlush + q.DroppedStale + c.drops.expired,
+			Invalid: c.drops.invalid + q.DroppedSize, Malformed: c.drops.malformed, Incomplete: c.drops.incomplete,
+			Thinned: c.drops.thinned,
 		},
 	}
 }

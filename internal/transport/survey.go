@@ -3,99 +3,108 @@ package transport
 import (
 	"cmp"
 	"time"
+
+	"sprouttunnel/internal/wire"
 )
 
 const (
-	// A carrier with under stallingShare of the fastest one's rate adds less to a transfer
-	// than a stall costs, so it is left out for stallMemory after each.
-	stallingShare, stallMemory = 1.0 / 15, 8 * time.Second
-	// One in startup must show untriedShare, since its first flight may take many times as long as its rate suggests.
-	untriedShare = 1.0 / 5
+	// joinTime covers the handshake and first reports of a path with a round trip of half a second.
+	joinTime = 2 * time.Second
 	// While a bond has a path yet to fill, a drop would end TCP's slow start too soon. So the fair
 	// queue holds what the others carry in joinTime, up to the window of 50 Mbit/s over 160 ms.
-	maxUntriedQueue = 1e6
+	maxStartupQueue = 1e6
 )
 
-// A survey is what the paths amount to.
+// A survey holds the paths, and what they amount to as a whole.
 type survey struct {
-	// inUse counts the paths that are not on standby, and carriers those that may carry everything.
-	inUse, carriers int
-	// busiest is the carrier on which the most arrives.
+	paths []*Path
+	// repair is Config.Repair.
+	repair bool
+	// activeAt is when a packet was last queued or a datagram arrived.
+	activeAt time.Duration
+	// joiningUntil is when to stop waiting for a path that is joining the bond.
+	joiningUntil time.Duration
+
+	// inUse counts the paths that are not on standby, and bulkPaths those that may carry everything.
+	inUse, bulkPaths int
+	// busiest is the bulk path on which the most arrives.
 	busiest *Path
-	// fullAt is the bytes in the fair queue that show that every path is full.
-	fullAt int
 }
 
 // bonded reports whether a transfer is spread over several paths, or soon will be.
-func (c *Conn) bonded(now time.Duration) bool { return c.carriers > 1 || c.expectsPath(now) }
+func (s *survey) bonded(now time.Duration) bool { return s.bulkPaths > 1 || now < s.joiningUntil }
 
-func (c *Conn) expectsPath(now time.Duration) bool { return now < c.expectedUntil }
+// numbers reports whether the packets that p takes now could need repair.
+// A clean link that works alone is spared the bytes and the copying. If its loss
+// may be congestion, a transfer must see it and slow down.
+func (s *survey) numbers(p *Path, now time.Duration) bool {
+	return s.repair && (s.bonded(now) || p.losses.random(now))
+}
 
-// surveyPaths follows any change in the paths, their uses or their forecasts.
-func (c *Conn) surveyPaths() {
-	c.survey = survey{}
-	var fastest, mostReceived float64
-	for _, p := range c.paths {
-		if p.use != Standby {
-			c.inUse++
-		}
-		if !p.use.carriesAll() {
+// largestUnsplit returns the largest packet that every bulk path carries in one datagram.
+func (s *survey) largestUnsplit(now time.Duration) int {
+	fit := MTU
+	for _, p := range s.paths {
+		if !p.role.use.carriesAll() {
 			continue
 		}
-		if c.carriers++; !p.stalled(p.polledAt) {
+		room := p.mtu.expected() - wire.HeaderBytes
+		if s.numbers(p, now) {
+			room -= wire.NumberedOverhead
+		}
+		fit = min(fit, room)
+	}
+	return fit
+}
+
+// recount counts the paths by use, and marks those that are too slow for transfers.
+func (s *survey) recount() {
+	s.inUse, s.bulkPaths, s.busiest = 0, 0, nil
+	var fastest, mostReceived float64
+	for _, p := range s.paths {
+		if p.role.use != Standby {
+			s.inUse++
+		}
+		if !p.role.use.carriesAll() {
+			continue
+		}
+		if s.bulkPaths++; !p.out.stalled(p.polledAt) {
 			fastest = max(fastest, p.out.status.Rate)
 		}
 		if received := p.in.receivedRate.rate(p.polledAt); received >= mostReceived {
-			c.busiest, mostReceived = p, received
+			s.busiest, mostReceived = p, received
 		}
 	}
-	for _, p := range c.paths {
-		p.judgeWorth(fastest)
+	for _, p := range s.paths {
+		p.role.compare(p.polledAt, &p.out, fastest)
 	}
-	c.sizeQueue()
 }
 
-// judgeWorth decides whether the path is minor beside a carrier of the given rate.
-func (p *Path) judgeWorth(fastest float64) {
-	if p.stalled(p.polledAt) {
-		p.doubtUntil = p.polledAt + stallMemory
-	}
-	var share float64
-	if p.out.status.Startup {
-		share = untriedShare
-	} else if p.polledAt < p.doubtUntil {
-		share = stallingShare
-	}
-	p.minor = p.use.carriesAll() && p.out.status.Rate < share*fastest
-}
-
-// sizeQueue tells the fair queue what the paths deliver, and how much may wait for them.
-func (c *Conn) sizeQueue() {
+// capacity returns the rate that the paths deliver, and the bytes that may wait for them.
+func (s *survey) capacity() (rate float64, queueLimit int) {
 	var all, working, forCalls, limit float64
-	untried := c.expectsPath(c.activeAt)
-	for _, p := range c.paths {
+	starting := s.activeAt < s.joiningUntil
+	for _, p := range s.paths {
 		status := &p.out.status
-		capacity, works := status.Rate+status.Spare, c.inUse == 1 || !p.stalled(p.polledAt)
-		if p.use == RealTime && works {
+		capacity, works := status.Rate+status.Spare, s.inUse == 1 || !p.out.stalled(p.polledAt)
+		if p.role.use == RealTime && works {
 			forCalls = max(forCalls, capacity)
 		}
-		if !p.use.carriesAll() {
+		if !p.role.use.carriesAll() {
 			continue
 		}
 		if all += capacity; works {
 			working += capacity
 		}
-		if limit += float64(status.QueueLimit); p.numbers(p.polledAt) {
+		if limit += float64(status.QueueLimit); s.numbers(p, p.polledAt) {
 			// A transfer needs a round trip more in its window to ride out a repair.
-			limit += status.Rate * p.minRTT().Seconds()
+			limit += status.Rate * p.out.minRTT().Seconds()
 		}
-		untried = untried || (c.carriers > 1 && status.Startup)
+		starting = starting || (s.bulkPaths > 1 && status.Startup)
 	}
-	if untried {
-		limit = max(limit, min(all*joinTime.Seconds(), maxUntriedQueue))
+	if starting {
+		limit = max(limit, min(all*joinTime.Seconds(), maxStartupQueue))
 	}
-	bytes := int(min(limit, 1<<30))
-	c.fullAt = bytes / 2
 	// A call must keep its priority while its second path is the only one that works.
-	c.queue.SetLink(cmp.Or(working, forCalls, all), bytes)
+	return cmp.Or(working, forCalls, all), int(min(limit, 1<<30))
 }

@@ -9,9 +9,9 @@ import (
 )
 
 // confirmAllButOne plays a peer whose receipts always leave out the oldest packet.
-func confirmAllButOne(s *sendBuffer) {
-	for range maxKept - 100 {
-		if number := s.add(0, ipPacket(1, 0, 60), false); number > s.floor {
+func confirmAllButOne(s *retransmitBuffer) {
+	for range maxUnacked - 100 {
+		if number := s.add(0, ipPacket(1, 0, 60), false); number > s.first {
 			s.settle(wire.Range{From: number, To: number + 1})
 		}
 	}
@@ -28,11 +28,11 @@ func releaseAllButOne(r *resequencer) {
 }
 
 func TestConfirmedPacketsBehindAKeptOneAreCharged(t *testing.T) {
-	s := &sendBuffer{memory: memory.NewAccount(memory.NewBudget(0), maxRepairMemory)}
-	if confirmAllButOne(s); s.abandoned == 0 || s.packets.Len() > maxKept/16 {
+	s := &retransmitBuffer{memory: memory.NewAccount(memory.NewBudget(0), maxRepairMemory)}
+	if confirmAllButOne(s); s.abandoned == 0 || s.packets.Len() > maxUnacked/16 {
 		t.Errorf("with no budget, %d are listed and %d were abandoned", s.packets.Len(), s.abandoned)
 	}
-	if s.settle(wire.Range{From: s.floor, To: s.end()}); s.memory.Used() != 0 {
+	if s.settle(wire.Range{From: s.first, To: s.end()}); s.memory.Used() != 0 {
 		t.Errorf("%d bytes did not come back", s.memory.Used())
 	}
 }
@@ -56,11 +56,11 @@ func BenchmarkRepairTables(b *testing.B) {
 	var uncharged float64
 	for b.Loop() {
 		before := heap()
-		s, r := &sendBuffer{memory: memory.NewAccount(nil, maxRepairMemory)}, newResequencer()
+		s, r := &retransmitBuffer{memory: memory.NewAccount(nil, maxRepairMemory)}, newResequencer()
 		confirmAllButOne(s)
 		for range 8 {
 			newest := s.add(0, ipPacket(1, 0, 60), false)
-			s.settle(wire.Range{From: s.floor, To: newest})
+			s.settle(wire.Range{From: s.first, To: newest})
 		}
 		releaseAllButOne(r)
 		uncharged = heap() - before - float64(s.memory.Used()+r.memory.Used())

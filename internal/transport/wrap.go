@@ -26,26 +26,23 @@ const (
 	maxEchoLead = 10 * time.Millisecond
 )
 
-// A reportRun is the reports ignored since the last one that was used.
-type reportRun struct {
-	count       int
+// ignoredReports counts the reports that were out of date or impossible.
+type ignoredReports struct {
+	total uint64
+	// run counts those since the last report that was used, which came from first to last.
+	run         int
 	first, last time.Duration
 }
 
-func (p *Path) ignoreReport(now time.Duration) {
-	p.counts.staleFeedback++
-	if p.ignored.count == 0 {
-		p.ignored.first = now
+func (r *ignoredReports) add(now time.Duration) {
+	if r.run == 0 {
+		r.first = now
 	}
-	p.ignored.count++
-	p.ignored.last = now
+	r.total, r.run, r.last = r.total+1, r.run+1, now
 }
 
-// Desynchronized reports that the two ends' byte counts no longer agree, which
-// only a new Path at each end cures. A peer of the first release gets there by
-// misreading a wrapped sequence number.
-func (p *Path) Desynchronized() bool {
-	return p.ignored.count >= desyncReports && p.ignored.last-p.ignored.first >= desyncTimeout
+func (r *ignoredReports) tooLong() bool {
+	return r.run >= desyncReports && r.last-r.first >= desyncTimeout
 }
 
 // surelyReceived takes the bytes that a report settles and does not call lost.
@@ -54,12 +51,10 @@ func surelyReceived(bytes int64) int64 {
 	return max((bytes+wire.LostUnit)%lostPeriod-wire.LostUnit, 0)
 }
 
-// nextEpoch returns the epoch after a reset. It skips the last one that
-// the peer is known to have seen, so that changes in an outage cannot add up to none.
-func (p *Path) nextEpoch() uint8 {
-	next := (p.epoch + 1) % wire.Paths
-	if next == p.seenEpoch {
-		next = (next + 1) % wire.Paths
+// nextEpoch follows a reset. It skips the last epoch that the peer is known to
+// have seen, so that several resets in an outage cannot look like none.
+func (s *sender) nextEpoch() {
+	if s.epoch = (s.epoch + 1) % wire.Paths; s.epoch == s.seenEpoch {
+		s.epoch = (s.epoch + 1) % wire.Paths
 	}
-	return next
 }

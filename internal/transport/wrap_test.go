@@ -62,11 +62,11 @@ func TestPathChangesInAnOutageNeverAddUpToNone(t *testing.T) {
 		p := newPair(t, "", steady(12), steady(12))
 		for range 2 {
 			p.stream(200 * time.Millisecond)
-			seen := p.b.peerEpoch
+			seen := p.b.in.epoch
 			for range changes {
 				p.a.Reset(p.now+p.a.clock, countedOverhead)
 			}
-			if p.stream(200 * time.Millisecond); p.b.peerEpoch == seen {
+			if p.stream(200 * time.Millisecond); p.b.in.epoch == seen {
 				t.Errorf("the peer missed %d changes", changes)
 			}
 		}
@@ -79,7 +79,7 @@ func TestAReportHeldAlmostAPeriodGivesNoRoundTrip(t *testing.T) {
 	p.run(time.Second)
 	before := p.stats(p.a).MinRTT
 	held := make([]byte, MaxPlaintext)
-	p.b.in.reportAt = p.now + p.b.clock
+	p.b.reports.dueAt = p.now + p.b.clock
 	held = held[:p.b.Poll(p.now+p.b.clock, held)]
 	p.run(66 * time.Second)
 	if err := p.a.Receive(p.now+p.a.clock, held, nil); err != nil {

@@ -29,7 +29,7 @@ func TestAQueueOnTheWayBackIsNoStall(t *testing.T) {
 		}
 		b.run(2 * ms)
 		if back := s.ends[1]; i > 1000 {
-			if queued = max(queued, back.in.queued); back.stalled(b.now) {
+			if queued = max(queued, back.in.queued); back.out.stalled(b.now) {
 				t.Fatalf("stalled at %v, with %v of queue on the way back", b.now, back.in.queued)
 			}
 		}
@@ -46,7 +46,7 @@ func TestAcksBeyondTheNearPathsShareDoNotBlockTheQueue(t *testing.T) {
 	near, far := b.add(Bonded, steady(20)).ends[0], b.add(Bonded, long).ends[0]
 	b.stream(3 * time.Second)
 	b.run(time.Second)
-	near.acksUntil, b.conns[0].busiest = b.now+time.Second, far
+	near.role.acksUntil, b.conns[0].scheduler.busiest = b.now+time.Second, far
 	for range 200 {
 		b.send(firstTransfer+1, bareAck)
 	}
@@ -55,7 +55,7 @@ func TestAcksBeyondTheNearPathsShareDoNotBlockTheQueue(t *testing.T) {
 	}
 }
 
-func TestARepairDoesNotWaitForATrialOnALongPath(t *testing.T) {
+func TestARepairDoesNotWaitForATestCopyOnALongPath(t *testing.T) {
 	b := newBundle(t, true)
 	b.add(Bonded, losing(0.03))
 	b.stream(2 * time.Second)

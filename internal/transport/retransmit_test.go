@@ -11,8 +11,8 @@ import (
 	"sprouttunnel/internal/wire"
 )
 
-func keeping(packets int) *sendBuffer {
-	s := &sendBuffer{memory: memory.NewAccount(nil, 1<<30)}
+func keeping(packets int) *retransmitBuffer {
+	s := &retransmitBuffer{memory: memory.NewAccount(nil, 1<<30)}
 	for range packets {
 		s.add(0, ipPacket(1, 0, 28), true)
 	}
@@ -36,13 +36,13 @@ func TestSettlingFreesExactlyItsRange(t *testing.T) {
 	})
 }
 
-func TestARepeatedReceiptSkipsWhatItSettled(t *testing.T) {
-	s := keeping(maxKept)
-	s.settle(wire.Range{From: 1, To: maxKept})
-	tripwire := s.packets.At(maxKept / 2)
+func TestARepeatedSackSkipsWhatItSettled(t *testing.T) {
+	s := keeping(maxUnacked)
+	s.settle(wire.Range{From: 1, To: maxUnacked})
+	tripwire := s.packets.At(maxUnacked / 2)
 	tripwire.frame = newBuffer(&s.memory, 1)
 	for from := range int64(100) {
-		s.settle(wire.Range{From: 1 + from, To: maxKept})
+		s.settle(wire.Range{From: 1 + from, To: maxUnacked})
 	}
 	if tripwire.frame == nil {
 		t.Error("it walked the range again")
@@ -63,7 +63,7 @@ func TestAVanishedPeersBuffersAreFreed(t *testing.T) {
 	}
 	packets := uint64(len(held.held))
 	b.run(dormantAfter)
-	used := b.conns[0].kept.memory.Used() + held.memory.Used()
+	used := b.conns[0].unacked.memory.Used() + held.memory.Used()
 	if expired := strands[0].ends[1].Stats(b.now).Drops.Expired; used != 0 || expired != packets {
 		t.Errorf("%d bytes are in use, and %d of %d packets were counted", used, expired, packets)
 	}

@@ -1,0 +1,145 @@
+package transport
+
+import (
+	"math"
+	"time"
+
+	"sprouttunnel/internal/packet"
+	"sprouttunnel/internal/wire"
+)
+
+// A frameCount limits a datagram to the costly frames that a sender needs: two
+// fragments, and one each of feedback, receipt and floor. Each takes a few bytes
+// to send, but a buffer or a search to receive.
+type frameCount struct{ fragments, reports, receipts, floors int }
+
+func (n *frameCount) admit(kind wire.Kind) bool {
+	switch kind {
+	case wire.KindFragment:
+		n.fragments++
+	case wire.KindFeedback:
+		n.reports++
+	case wire.KindReceipt:
+		n.receipts++
+	case wire.KindFloor:
+		n.floors++
+	default:
+	}
+	return n.fragments <= 2 && max(n.reports, n.receipts, n.floors) <= 1
+}
+
+// receive hands each frame of a datagram to the part that it concerns.
+func (c *Conn) receive(p *Path, arrived time.Duration, plaintext []byte, deliver func([]byte)) error {
+	h, frames, err := wire.ParseHeader(plaintext)
+	if err != nil {
+		c.drops.malformed++
+		return err
+	}
+	p.activeAt, c.scheduler.activeAt = max(p.activeAt, arrived), max(c.scheduler.activeAt, arrived)
+	c.resequencer.expire(arrived, deliver)
+	newest := c.observe(p, arrived, h, len(plaintext)+countedOverhead)
+	asks, byChance := false, false
+	covered := int64(math.MaxInt64) // a report with no receipt says that nothing numbered has come
+	var costly frameCount
+	for len(frames) > 0 {
+		var f wire.Frame
+		if f, frames, err = wire.NextFrame(frames); err == nil && !costly.admit(f.Kind) {
+			err = wire.ErrMalformed
+		}
+		if err != nil {
+			c.drops.malformed++
+			break
+		}
+		switch f.Kind {
+		case wire.KindPacket, wire.KindNumbered:
+			asks = true
+			c.accept(p, arrived, f, deliver)
+		case wire.KindFragment:
+			asks = true
+			if whole, ok := p.in.reassembler.add(f.Fragment(), &c.drops); ok {
+				c.accept(p, arrived, whole, deliver)
+			}
+		case wire.KindFloor:
+			asks = true
+			c.resequencer.onSkip(arrived, f.Floor(), deliver)
+		case wire.KindRandomLoss:
+			byChance = true
+		case wire.KindReceipt:
+			covered = c.unacked.onSack(f.Receipt(c.unacked.first))
+			p.repair.skipDue = p.role.use != Standby
+		case wire.KindHeartbeat:
+			asks = true
+		case wire.KindProbe:
+			p.in.probeSize, p.reports.dueAt = len(plaintext), arrived
+		case wire.KindProbeAck:
+			p.mtu.onAck(arrived, f.ProbeAck())
+		case wire.KindAccessDelay:
+			if newest {
+				p.out.access, p.out.hasAccess = f.AccessDelay(), true
+			}
+		case wire.KindFeedback:
+			if !newest {
+				p.out.ignored.add(arrived)
+				break
+			}
+			feedback := f.Feedback()
+			c.onFeedback(p, arrived, &feedback, byChance)
+			p.repair.detectLoss(&c.unacked, covered, p.out.echo)
+		default:
+		}
+	}
+	if asks || p.in.ledger.unreported > maxUnreported {
+		p.reports.schedule(arrived, &p.in, &p.out)
+	}
+	return err
+}
+
+// observe counts and times a datagram, and reports whether it is the newest so far.
+func (c *Conn) observe(p *Path, arrived time.Duration, h wire.Header, bytes int) (newest bool) {
+	missing, lost, newest := p.in.count(arrived, h, bytes)
+	if newest && h.Path != p.in.epoch {
+		p.in.epoch = h.Path
+		c.startEpoch(p, arrived, p.mtu.overhead)
+	}
+	// The delay of a datagram from an earlier epoch says nothing of this one.
+	if h.Path == p.in.epoch {
+		p.in.measure(arrived, h, bytes, missing, lost, newest)
+		p.out.returnDelay = p.in.queued + p.in.access.mean
+	}
+	return newest
+}
+
+func (c *Conn) onFeedback(p *Path, now time.Duration, f *wire.Feedback, byChance bool) {
+	r := p.out.settle(now, p.in.queued, f)
+	if r == nil {
+		return
+	}
+	r.Lost = max(0, r.Lost-p.mtu.onReport(now, p.out.settled, r.Received, r.Lost))
+	r.ByChance, r.RealTime = byChance, c.queue.RealTime(now)
+	p.out.feed(r)
+	p.out.reportInterval, p.role.readyAt = p.reports.interval(&p.in, &p.out), now
+	p.losses.judge(r, p.reliable, c.scheduler.bulkPaths > 1 && c.queue.Bytes() > 0)
+	c.scheduler.update()
+}
+
+// accept takes a frame that holds a packet.
+func (c *Conn) accept(p *Path, arrived time.Duration, f wire.Frame, deliver func([]byte)) {
+	p.in.packets++
+	n, numbered := wire.Numbered{Packet: f.Body}, f.Kind == wire.KindNumbered
+	if numbered {
+		n = f.Numbered()
+	}
+	if c.scheduler.bonded(arrived) && c.acks.drops(n.Packet, !numbered && c.queue.Bytes() <= c.scheduler.fullAt) {
+		c.drops.thinned++
+		return
+	}
+	// A SYN that arrives should ask for segments that this end can send without splitting them.
+	if fit := c.scheduler.largestUnsplit(arrived); fit < MTU {
+		packet.ClampMSS(n.Packet, fit)
+	}
+	if numbered {
+		c.resequencer.add(arrived, n, deliver)
+	} else {
+		deliver(n.Packet)
+	}
+}
