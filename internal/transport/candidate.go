@@ -33,7 +33,7 @@ type handling struct {
 
 // next describes what p would send next.
 func (s *scheduler) next(p *Path, now time.Duration) (next candidate) {
-	if s.inUse == 1 && p.role.use.carriesAll() && !s.bonded(now) && !p.losses.lossy(now) && s.unacked.packets.Len() == 0 {
+	if s.inUse == 1 && p.role.use.carriesAll() && !s.bonded(now) && !p.losses.Lossy(now) && s.unacked.packets.Len() == 0 {
 		next.size, next.priority = s.queue.Peek() // the usual case: one clean path
 	} else {
 		next = s.choose(p, now)
@@ -82,7 +82,7 @@ func (s *scheduler) choose(p *Path, now time.Duration) candidate {
 // fresh describes the fair queue's next packet.
 func (s *scheduler) fresh(p *Path, now time.Duration) (next candidate) {
 	next.size, next.priority = s.queue.Peek()
-	all, lossy := s.numbers(p, now), next.priority && p.losses.lossy(now)
+	all, lossy := s.numbers(p, now), next.priority && p.losses.Lossy(now)
 	if !s.repair || next.size == 0 || (!all && !lossy && s.inUse < 2) {
 		return next
 	}

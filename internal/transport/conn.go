@@ -21,6 +21,7 @@ import (
 
 	"sprouttunnel/fairq"
 	"sprouttunnel/internal/congestion"
+	"sprouttunnel/internal/congestion/loss"
 	"sprouttunnel/internal/memory"
 	"sprouttunnel/internal/wire"
 )
@@ -115,7 +116,7 @@ func (c *Conn) AddPath(now time.Duration, overhead int) *Path {
 func (c *Conn) startEpoch(p *Path, now time.Duration, overhead int) {
 	p.out.startEpoch(now, c.scheme.Sender(c.settings, now))
 	p.in.startEpoch(c.scheme.Receiver(c.settings, now))
-	p.mtu, p.losses = newMTUSearch(overhead), lossRecord{lossyUntil: now, randomUntil: now}
+	p.mtu, p.losses = newMTUSearch(overhead), loss.NewJudge(now)
 	p.reports.dueAt, p.role.readyAt, p.role.stalledUntil = never, now, now
 	c.scheduler.update()
 }

@@ -1,6 +1,10 @@
 package transport
 
-import "time"
+import (
+	"time"
+
+	"sprouttunnel/internal/congestion/loss"
+)
 
 // A Use says what this end sends on a path.
 type Use uint8
@@ -30,7 +34,7 @@ type Path struct {
 	out     sender
 	in      receiver
 	reports reporter
-	losses  lossRecord
+	losses  loss.Judge
 
 	mtu      mtuSearch
 	splitter splitter

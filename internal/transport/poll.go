@@ -41,7 +41,7 @@ func (c *Conn) poll(p *Path, now time.Duration, buf []byte) int {
 		return 0
 	}
 	h := p.out.record(now, len(b)+countedOverhead, loaded, heartbeat)
-	p.losses.window.sent(now, p.out.latestRTT(), len(b)+countedOverhead)
+	p.losses.Sent(now, p.out.latestRTT(), len(b)+countedOverhead)
 	if loaded {
 		p.mtu.carried(len(b), p.out.sent)
 	}
@@ -91,7 +91,7 @@ func (c *Conn) appendReport(p *Path, now time.Duration, b []byte) []byte {
 	}
 	var scratch [wire.MaxReceiptBytes + wire.RandomLossBytes]byte
 	extras := c.resequencer.appendSack(now, scratch[:0])
-	if p.in.witness.byChance && c.scheduler.repair {
+	if p.in.isolatedLoss && c.scheduler.repair {
 		extras = wire.AppendRandomLoss(extras)
 	}
 	if len(extras) > room {

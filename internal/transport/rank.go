@@ -43,7 +43,7 @@ func (s *scheduler) cost(p *Path, now time.Duration, h handling) time.Duration {
 	switch delay := p.out.delay(now); {
 	case h.ack && p.role.acksUntil > now+ackBurst && p != s.busiest:
 		return delay + dormantAfter
-	case !h.priority && p.losses.random(now):
+	case !h.priority && p.losses.Random(now):
 		return delay + p.out.replyTime() // some packet ahead in the transfer will have needed a repair
 	default:
 		return delay

@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"sprouttunnel/internal/congestion/loss"
 	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/wire"
 )
@@ -38,7 +39,7 @@ func (c *Conn) receive(p *Path, arrived time.Duration, plaintext []byte, deliver
 	p.activeAt, c.scheduler.activeAt = max(p.activeAt, arrived), max(c.scheduler.activeAt, arrived)
 	c.resequencer.expire(arrived, deliver)
 	newest := c.observe(p, arrived, h, len(plaintext)+countedOverhead)
-	asks, byChance := false, false
+	asks, isolated := false, false
 	covered := int64(math.MaxInt64) // a report with no receipt says that nothing numbered has come
 	var costly frameCount
 	for len(frames) > 0 {
@@ -63,7 +64,7 @@ func (c *Conn) receive(p *Path, arrived time.Duration, plaintext []byte, deliver
 			asks = true
 			c.resequencer.onSkip(arrived, f.Floor(), deliver)
 		case wire.KindRandomLoss:
-			byChance = true
+			isolated = true
 		case wire.KindReceipt:
 			covered = c.unacked.onSack(f.Receipt(c.unacked.first))
 			p.repair.skipDue = p.role.use != Standby
@@ -83,7 +84,7 @@ func (c *Conn) receive(p *Path, arrived time.Duration, plaintext []byte, deliver
 				break
 			}
 			feedback := f.Feedback()
-			c.onFeedback(p, arrived, &feedback, byChance)
+			c.onFeedback(p, arrived, &feedback, isolated)
 			p.repair.detectLoss(&c.unacked, covered, p.out.echo)
 		default:
 		}
@@ -109,16 +110,19 @@ func (c *Conn) observe(p *Path, arrived time.Duration, h wire.Header, bytes int)
 	return newest
 }
 
-func (c *Conn) onFeedback(p *Path, now time.Duration, f *wire.Feedback, byChance bool) {
+func (c *Conn) onFeedback(p *Path, now time.Duration, f *wire.Feedback, isolated bool) {
 	r := p.out.settle(now, p.in.queued, f)
 	if r == nil {
 		return
 	}
 	r.Lost = max(0, r.Lost-p.mtu.onReport(now, p.out.settled, r.Received, r.Lost))
-	r.ByChance, r.RealTime = byChance, c.queue.RealTime(now)
+	r.RealTime = c.queue.RealTime(now)
+	p.losses.Observe(r, loss.Evidence{
+		Isolated: isolated, Competing: p.out.status.Competing, Reliable: p.reliable,
+		Hidden: c.scheduler.bulkPaths > 1 && c.queue.Bytes() > 0,
+	})
 	p.out.feed(r)
 	p.out.reportInterval, p.role.readyAt = p.reports.interval(&p.in, &p.out), now
-	p.losses.judge(r, p.reliable, c.scheduler.bulkPaths > 1 && c.queue.Bytes() > 0)
 	c.scheduler.update()
 }
 

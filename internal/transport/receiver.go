@@ -4,6 +4,8 @@ import (
 	"time"
 
 	"sprouttunnel/forecast"
+	"sprouttunnel/internal/congestion/control"
+	"sprouttunnel/internal/congestion/loss"
 	"sprouttunnel/internal/wire"
 )
 
@@ -17,7 +19,9 @@ type receiver struct {
 	baseline    baseline
 	access      accessDelay
 	reassembler reassembler
-	witness     lossWitness
+	witness     loss.Witness
+	// isolatedLoss is set if an isolated gap was counted as lost since the last report.
+	isolatedLoss bool
 	// forecast is the last one reported.
 	forecast forecast.Forecast
 	// probeSize is that of an MTU probe yet to be acknowledged, or zero.
@@ -63,16 +67,16 @@ func (r *receiver) measure(arrived time.Duration, h wire.Header, bytes int, miss
 	}
 	r.engine.Observe(a)
 	if newest {
-		r.witnessGap(missing, arrived, a.Queued)
+		r.witness.Observe(loss.Arrival{At: arrived, Missing: missing, Queued: a.Queued, Access: a.Access, Rate: control.RateOf(&r.forecast)})
 		r.access.observe(arrived, a.Queued)
 		r.heard, r.stamp, r.arrived, r.queued = true, h.Stamp, arrived, a.Queued
 	}
-	r.witness.byChance = r.witness.byChance || (lost > 0 && r.witness.gapByChance)
+	r.isolatedLoss = r.isolatedLoss || (lost > 0 && r.witness.Isolated())
 }
 
 // report returns feedback on all that has arrived.
 func (r *receiver) report(now time.Duration) wire.Feedback {
-	r.forecast, r.ledger.unreported, r.witness.byChance = r.engine.Forecast(now), 0, false
+	r.forecast, r.ledger.unreported, r.isolatedLoss = r.engine.Forecast(now), 0, false
 	return wire.Feedback{
 		Settled: uint32(r.ledger.settled()), Lost: uint16(r.ledger.lost / wire.LostUnit),
 		Echo: r.stamp, Held: now - r.arrived, Queued: r.queued, Forecast: r.forecast,

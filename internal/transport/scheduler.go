@@ -44,7 +44,7 @@ func (s *scheduler) sendAt(p *Path, now time.Duration, size int, priority bool) 
 		return never
 	}
 	if !priority && s.bulkPaths > 1 {
-		if at := p.losses.window.sendAt(now, p.out.latestRTT(), p.out.inFlight()); at > now {
+		if at := p.losses.SendAt(now, p.out.latestRTT(), p.out.inFlight()); at > now {
 			return at
 		}
 	}

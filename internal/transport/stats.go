@@ -7,6 +7,11 @@ import (
 	"sprouttunnel/internal/congestion/control"
 )
 
+// timeFor returns how long bytes take at a rate.
+func timeFor(bytes int, rate float64) time.Duration {
+	return time.Duration(float64(bytes) / max(rate, 1) * float64(time.Second))
+}
+
 // meterMemory is the time over which a rate is averaged.
 const meterMemory = time.Second
 

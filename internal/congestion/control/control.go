@@ -38,8 +38,11 @@ type Report struct {
 	Now time.Duration
 	// Received and Lost are the bytes settled since the last report.
 	Received, Lost int64
-	// ByChance is set if the loss was of a lone datagram, with no queue.
-	ByChance bool
+	// Congested is set if Lost is congestion, and not random loss.
+	Congested bool
+	// RateLimit, unless zero, is the most to send through a policer, and
+	// PriorityLimit the most that flows with priority may take.
+	RateLimit, PriorityLimit float64
 	// InFlight is the bytes still unsettled.
 	InFlight int64
 	// RTT is the round trip of the newest datagram received, less the time that

@@ -9,6 +9,8 @@
 package sprout
 
 import (
+	"cmp"
+	"math"
 	"time"
 
 	"sprouttunnel/forecast"
@@ -23,6 +25,9 @@ const (
 	blindTime = 3 * time.Second
 	// After a pause of radioIdle a phone's radio usually sleeps, for up to radioCycle at a time (DRX).
 	radioIdle, radioCycle = 100 * ms, 320 * ms
+	// limitBurst may leave at once under a rate limit. A late timer would otherwise hold the pace far below it.
+	limitBurst = 10 * ms
+	unlimited  = math.MaxFloat64
 )
 
 // A Sender decides when one direction of a path may send.
@@ -40,8 +45,9 @@ type Sender struct {
 	// sentAt is when a datagram last left, and wokeAt the last after a pause of radioIdle.
 	sentAt, wokeAt time.Duration
 
-	probe   drainProbe
-	policer policerLimit
+	probe drainProbe
+	// rateLimit and priorityLimit are the last report's, or unlimited.
+	rateLimit, priorityLimit float64
 
 	// bulk paces bulk flows, and overdraft priority flows that are past their window.
 	bulk, overdraft pacer
@@ -50,6 +56,7 @@ type Sender struct {
 // NewSender returns a Sender for a path of which nothing is known.
 func NewSender(p Params, now time.Duration) *Sender {
 	s := &Sender{params: p, path: newPath(now), budget: initialRTT, startupWindow: initialWindow, limitedAt: now, sentAt: now, wokeAt: now}
+	s.rateLimit, s.priorityLimit = unlimited, unlimited
 	s.probe.forget(now)
 	return s
 }
@@ -74,11 +81,7 @@ func (s *Sender) Feedback(r *control.Report) {
 	default:
 		s.path.followForecast(1, filled, elapsed)
 	}
-	if s.probe.rival() {
-		s.policer = policerLimit{} // the loss is the rival's doing
-	} else {
-		s.policer.observe(r)
-	}
+	s.rateLimit, s.priorityLimit = cmp.Or(r.RateLimit, unlimited), cmp.Or(r.PriorityLimit, unlimited)
 	s.budget = s.budgetFor(r.RealTime)
 }
 
@@ -93,7 +96,7 @@ func (s *Sender) budgetFor(realTime bool) time.Duration {
 }
 
 // linkRate is the most that the link is thought to carry.
-func (s *Sender) linkRate() float64 { return min(s.path.sustained, s.policer.limit()) }
+func (s *Sender) linkRate() float64 { return min(s.path.sustained, s.rateLimit) }
 
 // Sent records a datagram that left.
 func (s *Sender) Sent(now time.Duration, bytes int) {
@@ -165,15 +168,15 @@ func (s *Sender) pace(now time.Duration) (rate, burst float64) {
 		rate = min(rate, p.rate) / 2
 	}
 	span := max(s.params.PacingBurst, 2*minSleep)
-	if s.policer.limit() < rate {
-		rate, span = s.policer.limit(), max(span, policerBurst)
+	if s.rateLimit < rate {
+		rate, span = s.rateLimit, max(span, limitBurst)
 	}
-	return rate, min(p.rate, s.policer.limit()) * span.Seconds()
+	return rate, min(p.rate, s.rateLimit) * span.Seconds()
 }
 
 // thinning reports whether priority flows are held to priorityRate.
 func (s *Sender) thinning(now time.Duration) bool {
-	return s.policer.rate > 0 || s.drainsPriority(now) || s.inFlight > s.window(now, s.budget+s.params.PriorityBudget)
+	return s.rateLimit < unlimited || s.drainsPriority(now) || s.inFlight > s.window(now, s.budget+s.params.PriorityBudget)
 }
 
 // drainsPriority reports whether a drain must thin priority flows too, since
@@ -196,8 +199,7 @@ func (s *Sender) priorityRate(now time.Duration) float64 {
 	if p.lateness(now) <= forecast.Life {
 		rate /= 1 + ratio(p.overdue, s.params.Overrun) + stalled*stalled
 	}
-	// A cut may only be a test of random loss, so a call keeps what was being delivered.
-	return max(min(rate, s.policer.limit()/policerBackoff), minRate/2)
+	return max(min(rate, s.priorityLimit), minRate/2)
 }
 
 // Status returns the bounds of the fair queue, and what the drain probe has found.
@@ -206,9 +208,9 @@ func (s *Sender) Status() control.Status {
 	if s.state == drain {
 		span += s.probe.before // what stood at the carrier waits here for a moment
 	}
-	rate, limit := min(s.path.rate, s.policer.limit()), s.linkRate()*span.Seconds()
+	rate, limit := min(s.path.rate, s.rateLimit), s.linkRate()*span.Seconds()
 	return control.Status{
-		Rate: rate, Spare: min(max(s.path.forecast, rate), s.policer.limit()) - rate,
+		Rate: rate, Spare: min(max(s.path.forecast, rate), s.rateLimit) - rate,
 		// A drop ends slow start as delay does, so the queue holds its next flight.
 		QueueLimit: int64(max(limit, 2*s.startupWindow)),
 		Rebases:    s.probe.rebases, Competing: s.probe.rival(), Startup: s.state == startup,

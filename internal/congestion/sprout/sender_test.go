@@ -1,7 +1,6 @@
 package sprout
 
 import (
-	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -19,7 +18,7 @@ type script struct {
 	rate float64
 	// busy keeps a bulk flow waiting.
 	busy, realTime, cautious, byChance bool
-	loss                               func(sent float64) (lost float64)
+	limit                              float64
 	// states lists each state entered.
 	states []state
 }
@@ -41,7 +40,8 @@ func always(d time.Duration) func() time.Duration { return func() time.Duration 
 
 func (s *script) report(queued time.Duration, sent, lost float64) {
 	r := control.Report{
-		Now: s.now, Received: int64(sent - lost), Lost: int64(lost), ByChance: s.byChance, InFlight: int64(sent * ratio(rtt, reportEvery)), RealTime: s.realTime, Cautious: s.cautious,
+		Now: s.now, Received: int64(sent - lost), Lost: int64(lost), Congested: lost > 0 && !s.byChance, RateLimit: s.limit, PriorityLimit: s.limit,
+		InFlight: int64(sent * ratio(rtt, reportEvery)), RealTime: s.realTime, Cautious: s.cautious,
 		MinRTT: rtt, RTT: rtt + queued, SentAt: s.now - rtt - queued, Queued: queued, Cut: s.now - rtt,
 	}
 	r.Forecast[forecast.Ticks-1] = int64(s.rate * forecast.Life.Seconds())
@@ -54,7 +54,7 @@ func (s *script) report(queued time.Duration, sent, lost float64) {
 // run returns the rate sent.
 func (s *script) run(d time.Duration, queued func() time.Duration) (rate float64) {
 	for end := s.now + d; s.now < end; {
-		var sent, lost float64
+		var sent float64
 		for range reportEvery / ms {
 			s.now += ms
 			for s.busy && sent < s.rate*reportEvery.Seconds() && s.SendAt(s.now, control.Demand{Bytes: 1500}) <= s.now {
@@ -65,10 +65,7 @@ func (s *script) run(d time.Duration, queued func() time.Duration) (rate float64
 				s.limitedAt = s.now // the cap on sent stands in for the link
 			}
 		}
-		if s.loss != nil {
-			lost = s.loss(sent)
-		}
-		s.report(queued(), sent, lost)
+		s.report(queued(), sent, 0)
 		rate += sent / d.Seconds()
 	}
 	return rate
@@ -271,43 +268,16 @@ func TestTheBudgetIsShortOnlyWhileAFlowIsRealTime(t *testing.T) {
 	}
 }
 
-func TestLossThatStopsAtALowerRateIsAPolicer(t *testing.T) {
-	// At some rates a round ends just as the policer's bucket runs out.
-	for policed := 300e3; policed <= 500e3; policed += 25e3 {
-		s, tokens, lostInAll := cruising(), 100e3, 0.0
-		s.loss = func(sent float64) float64 {
-			tokens = min(tokens+policed*reportEvery.Seconds(), 100e3)
-			lost := max(sent-tokens, 0)
-			tokens, lostInAll = tokens-sent+lost, lostInAll+lost
-			return lost
-		}
-		s.run(3*time.Second, always(0))
-		lostInAll = 0
-		if rate := s.run(30*time.Second, always(0)); rate < 0.9*policed || lostInAll > 0.015*30*rate {
-			t.Errorf("policed to %.0f: sent %.0f bytes a second and lost %.0f bytes", policed, rate, lostInAll)
-		}
-		s.loss = nil
-		s.run(2*policerMemory, always(0))
-		if rate := s.run(time.Second, always(0)); rate < 0.9*cruising().run(time.Second, always(0)) {
-			t.Errorf("%.0f bytes a second once the policer of %.0f has gone", rate, policed)
-		}
+func TestARateLimitCapsThePaceUntilItIsLifted(t *testing.T) {
+	s := cruising()
+	s.limit = 300e3
+	s.run(time.Second, always(0))
+	if rate := s.run(time.Second, always(0)); rate < 0.97*s.limit || rate > 1.03*s.limit || s.Status().Rate != s.limit {
+		t.Errorf("sent %.0f bytes a second: %+v", rate, s.Status())
 	}
-}
-
-func TestLossThatGoesOnAtALowerRateIsRandom(t *testing.T) {
-	for _, share := range []float64{0.005, 0.02, 0.05, 0.2} {
-		s, rng := cruising(), rand.New(rand.NewPCG(1, 1))
-		s.loss = func(sent float64) (lost float64) {
-			for ; sent > 0; sent -= 1500 {
-				if rng.Float64() < share {
-					lost += 1500
-				}
-			}
-			return lost
-		}
-		if rate, clean := s.run(60*time.Second, always(0)), cruising().run(60*time.Second, always(0)); rate < 0.94*clean {
-			t.Errorf("with %v lost: %.0f bytes a second, and %.0f with none", share, rate, clean)
-		}
+	s.limit = 0
+	if rate := s.run(time.Second, always(0)); rate < 0.9*cruising().run(time.Second, always(0)) {
+		t.Errorf("%.0f bytes a second once the limit has gone", rate)
 	}
 }
 

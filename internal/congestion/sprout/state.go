@@ -46,7 +46,7 @@ func (s *Sender) next(r *control.Report) state {
 		}
 		// A first flight alone can fill the budget of a slow link.
 		delayed := min(s.path.queued, r.Queued) > allowed+4*s.params.Slack || r.Overdue > allowed+s.params.PriorityBudget
-		if delayed || (r.Lost > 0 && !r.ByChance) {
+		if delayed || r.Congested {
 			return cruise
 		}
 		return startup
