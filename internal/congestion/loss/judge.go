@@ -72,7 +72,7 @@ func (j *Judge) Observe(r *control.Report, e Evidence) {
 	if e.Competing || j.limit.isWindow() {
 		j.policer = policerTest{}
 	} else {
-		j.policer.observe(r, &j.limit)
+		j.policer.observe(r, e.Isolated, &j.limit)
 	}
 	if j.limit.policed {
 		r.RateLimit = j.limit.window(r.Now, time.Second)

@@ -90,6 +90,15 @@ func TestLossThatGoesOnAtALowerRateIsRandom(t *testing.T) {
 	}
 }
 
+func TestIsolatedLossNeedsNoTestForAPolicer(t *testing.T) {
+	s := script{evidence: Evidence{Isolated: true}}
+	for range 1000 {
+		if s.report(20*packet, packet); s.last.RateLimit != 0 {
+			t.Fatalf("a limit of %.0f at %v", s.last.RateLimit, s.now)
+		}
+	}
+}
+
 func TestARivalsLossIsNoPolicer(t *testing.T) {
 	s := policedTo(300e3)
 	if s.run(3 * time.Second); s.last.RateLimit == 0 {

@@ -50,13 +50,14 @@ func (s *sample) rate() float64 { return s.received / max(s.to-s.from, forecast.
 func (s *sample) loss() float64 { return s.lost / (s.received + s.lost) }
 
 // observe takes a report, and cuts or lifts l.
-func (p *policerTest) observe(r *control.Report, l *limit) {
+func (p *policerTest) observe(r *control.Report, isolated bool, l *limit) {
 	// After a cut, the policer's bucket needs a moment to refill.
 	if l.policed && r.Cut < l.cutAt+forecast.Life {
 		p.current, p.sinceCut = sample{from: r.Now}, sample{from: r.Now}
 		return
 	}
-	if r.Queued <= maxPolicedQueue {
+	// A policer drops densely, except when a limit holds the rate just above its own.
+	if r.Queued <= maxPolicedQueue && (l.policed || !isolated) {
 		p.excess += float64(r.Lost)
 	}
 	p.excess = max(p.excess-(toleratedLoss+2*p.randomLoss)*float64(r.Received+r.Lost), 0)
