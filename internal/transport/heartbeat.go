@@ -14,8 +14,8 @@ const (
 
 // heartbeatAt returns when to ask for a report if no packet does. Heartbeats
 // reveal a lost tail and replace a lost report, so the window always reopens.
-// waiting says that packets are held back, and unacked that numbered ones are in flight.
-func (s *sender) heartbeatAt(waiting, unacked bool) time.Duration {
+// waiting says that packets are held back, and tail that a loss of the last datagram must be found soon.
+func (s *sender) heartbeatAt(waiting, tail bool) time.Duration {
 	at := never
 	if waiting || (s.paper && s.askedAt < s.dataAt+paperLinger) {
 		interval := heartbeatInterval
@@ -26,7 +26,7 @@ func (s *sender) heartbeatAt(waiting, unacked bool) time.Duration {
 		}
 		at = s.askedAt + interval
 	}
-	if unacked && s.beatAt < s.dataAt {
+	if tail && s.beatAt < s.askedAt {
 		// Only a later datagram shows that the last one was lost (RFC 8985's tail loss probe).
 		at = min(at, s.askedAt+heartbeatInterval)
 	}

@@ -4,37 +4,41 @@ import (
 	"time"
 
 	"sprouttunnel/internal/congestion"
+	"sprouttunnel/internal/wire"
 )
 
 const (
-	// baseMTU is where a path starts: IPv6's minimum, which IPv4 paths nearly all carry.
-	baseMTU = 1280
-	// lastResortMTU is the size that every IPv4 host must accept.
-	lastResortMTU = 576
+	// safeMTU is where a path starts: the size that every IPv4 host must accept.
+	safeMTU = 576
+	// commonMTU is IPv6's minimum, which nearly all paths carry. It is tried as soon as a larger probe is lost.
+	commonMTU = 1280
 	// maxProbes is the losses in a row after which a size counts as too large (RFC 8899, MAX_PROBES).
 	maxProbes = 3
 	// searchPrecision ends the search when less than this could be gained.
 	searchPrecision = 8
 	// raiseInterval is when to try for more again (RFC 8899, PMTU_RAISE_TIMER).
 	raiseInterval = 10 * time.Minute
-	// confirmInterval bounds the cost of checking the size on a lossy path.
-	confirmInterval = time.Second
+	// checkInterval bounds the cost of checking the size on a lossy path.
+	checkInterval = time.Second
 )
 
 // An mtuSearch finds the largest plaintext that the path carries in the sending
-// direction (RFC 8899). A probe has failed when the peer has settled its bytes
+// direction (RFC 8899). Packets never travel at a size that no probe has confirmed,
+// because TCP backs off for seconds if its first window vanishes. A probe has failed when the peer has settled its bytes
 // without confirming it, so an outage fails none.
 type mtuSearch struct {
 	overhead int
 	// size is in use, and nothing above ceiling is worth trying.
 	size, ceiling int
-	// trying is the size under test, or zero. If it is size itself, a black hole is suspected.
+	// trying is the size under test, or zero.
 	trying, failures int
 	// probeEnd is the byte count after the probe in flight, or zero.
 	probeEnd int64
-	largest  sizeClass
+	// unreported is the bytes of failed probes that the peer has yet to report as lost.
+	unreported int64
+	largest    sizeClass
 
-	searchedAt, confirmedAt time.Duration
+	searchedAt, checkedAt time.Duration
 }
 
 // A sizeClass is the largest datagrams sent lately. If the path has narrowed
@@ -62,7 +66,7 @@ func (s *sizeClass) mayBeLost(now time.Duration, settled, lost int64) bool {
 }
 
 func newMTUSearch(overhead int) mtuSearch {
-	m := mtuSearch{overhead: overhead, size: baseMTU - overhead}
+	m := mtuSearch{overhead: overhead, size: safeMTU - overhead}
 	m.ceiling = m.most()
 	m.trying = m.ceiling
 	return m
@@ -76,10 +80,22 @@ func (m *mtuSearch) narrowed() bool { return m.ceiling < m.most() }
 // expected is the size to plan for: the most, until the path is known to carry less.
 func (m *mtuSearch) expected() int {
 	if m.narrowed() {
-		return m.size
+		return m.estimate()
 	}
 	return m.most()
 }
+
+// estimate is the size in use, or a likelier one while the search has yet to leave the small sizes.
+func (m *mtuSearch) estimate() int {
+	if m.trying > m.size {
+		return max(m.size, min(m.ceiling, commonMTU-m.overhead))
+	}
+	return m.size
+}
+
+// checking reports whether a black hole is suspected. Packets may then have stopped
+// coming, so the probes cannot wait for them.
+func (m *mtuSearch) checking() bool { return m.trying == m.size }
 
 func (m *mtuSearch) probeSent(end int64) { m.probeEnd = end }
 
@@ -114,55 +130,68 @@ func (m *mtuSearch) onAck(now time.Duration, size int) {
 	}
 }
 
-// onReport takes the progress that a report shows, and returns the bytes of it
+// onReport takes the progress that a report shows, and returns the bytes of lost
 // that may have been lost for their size, and so say nothing of congestion.
 func (m *mtuSearch) onReport(now time.Duration, settled, received, lost int64) (tooLarge int64) {
-	if m.probeEnd != 0 && settled >= m.probeEnd {
-		if tooLarge = int64(m.trying + countedOverhead); m.trying == m.size {
-			tooLarge = lost
-		}
-		m.probeEnd = 0
-		if m.failures++; m.failures == maxProbes {
-			m.rejectSize(now)
-		}
-		return tooLarge
+	failed := m.probeEnd != 0 && settled >= m.probeEnd
+	if failed {
+		m.unreported += int64(m.trying + countedOverhead)
 	}
-	suspect := (m.largest.mayBeLost(now, settled, lost) || lost > received) && m.largest.size > lastResortMTU-m.overhead
+	// A probe can count as failed some reports before the peer counts its bytes as lost.
+	tooLarge = min(lost, m.unreported)
+	if m.unreported -= tooLarge; m.unreported < wire.LostUnit {
+		m.unreported = 0 // the report's rounding
+	}
+	m.watch(now, settled, received, lost-tooLarge)
+	if m.checking() {
+		tooLarge = lost
+	}
+	if failed && m.probeEnd != 0 {
+		m.onFailure(now)
+	}
+	return tooLarge
+}
+
+// watch starts a check of the size in use if the loss of packets suggests a black hole.
+func (m *mtuSearch) watch(now time.Duration, settled, received, lost int64) {
+	// Only heavy loss interrupts a search, which would otherwise never end on a long, lossy path.
+	suspect := (m.largest.mayBeLost(now, settled, lost) && m.trying == 0) || lost > max(received, wire.LostUnit)
 	switch {
-	case suspect && m.trying == 0 && now-m.confirmedAt >= confirmInterval:
-		m.trying, m.confirmedAt, m.largest = m.size, now, sizeClass{}
-	case m.largest.settled && now-m.largest.settledAt >= confirmInterval:
+	case suspect && !m.checking() && m.largest.size > safeMTU-m.overhead && now-m.checkedAt >= checkInterval:
+		m.trying, m.failures, m.probeEnd = m.size, 0, 0
+		m.checkedAt, m.largest = now, sizeClass{}
+	case m.largest.settled && now-m.largest.settledAt >= checkInterval:
 		m.largest = sizeClass{}
 	}
-	if m.trying == m.size {
-		return lost
-	}
-	return 0
 }
 
-func (m *mtuSearch) rejectSize(now time.Duration) {
-	if m.trying == m.size {
-		// Loss can mimic a black hole, so the old size is tried once more.
-		m.ceiling = m.size
-		if m.size = baseMTU - m.overhead; m.trying <= m.size {
-			m.size = lastResortMTU - m.overhead
-		}
-		m.failures = 0
-		if m.trying > m.size {
-			return
-		}
+func (m *mtuSearch) onFailure(now time.Duration) {
+	m.probeEnd = 0
+	m.failures++
+	switch common := commonMTU - m.overhead; {
+	case m.size < common && common < m.trying:
+		m.trying, m.failures = common, 0
+	case m.failures < maxProbes:
+	case m.checking() && m.size > safeMTU-m.overhead:
+		// Loss can mimic a black hole, so the old size is tried again from the safe one.
+		m.ceiling, m.size, m.failures, m.largest = m.size, safeMTU-m.overhead, 0, sizeClass{}
+	default:
+		m.ceiling = max(m.trying-1, m.size)
+		m.step(now)
 	}
-	m.ceiling = max(m.trying-1, m.size)
-	m.step(now)
 }
 
-// step moves the binary search on.
+// step chooses the next size to try: the most until that has failed, and then by binary search.
 func (m *mtuSearch) step(now time.Duration) {
 	if m.trying > m.size {
 		m.searchedAt = now
 	}
 	m.trying, m.failures, m.probeEnd = 0, 0, 0
-	if m.ceiling-m.size >= searchPrecision {
+	switch {
+	case m.ceiling-m.size < searchPrecision:
+	case m.narrowed():
 		m.trying = (m.size + m.ceiling + 1) / 2
+	default:
+		m.trying = m.ceiling
 	}
 }

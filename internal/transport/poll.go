@@ -20,7 +20,7 @@ func (c *Conn) poll(p *Path, now time.Duration, buf []byte) int {
 		b, p.in.probeSize = wire.AppendProbeAck(b, size), 0
 	}
 	size := len(b)
-	if probe := p.mtu.due(now); probe != 0 && size == wire.HeaderBytes && now-p.out.dataAt < heartbeatInterval {
+	if probe := p.mtu.due(now); probe != 0 && size == wire.HeaderBytes && (now-p.out.dataAt < heartbeatInterval || p.mtu.checking()) {
 		b = wire.AppendProbe(b, probe)
 		p.mtu.probeSent(p.out.sent + int64(probe+countedOverhead))
 	} else {
@@ -134,7 +134,7 @@ func (c *Conn) deadline(p *Path) time.Duration {
 }
 
 func (c *Conn) heartbeatAt(p *Path) time.Duration {
-	if at := p.out.heartbeatAt(c.scheduler.hasData(p), p.repair.sent.Len() > 0); at < c.dormantAt(p) {
+	if at := p.out.heartbeatAt(c.scheduler.hasData(p), p.repair.sent.Len() > 0 || p.mtu.checking()); at < c.dormantAt(p) {
 		return at
 	}
 	return never

@@ -114,7 +114,7 @@ func (c *Conn) stats(p *Path, now time.Duration) Stats {
 			Bytes: p.in.bytes, LostBytes: uint64(p.in.ledger.lost), Packets: p.in.packets,
 		},
 		RTT: p.out.rtt, MinRTT: p.out.report.MinRTT,
-		PathMTU:     p.mtu.size + p.mtu.overhead,
+		PathMTU:     p.mtu.estimate() + p.mtu.overhead,
 		QueuedBytes: c.queue.Bytes(), InFlight: p.out.inFlight(),
 		Competing: p.out.status.Competing,
 		Marked:    q.Marked, StaleFeedback: p.out.ignored.total,
