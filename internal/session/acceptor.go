@@ -102,7 +102,7 @@ func NewAcceptor(c AcceptorConfig) *Acceptor {
 		random:     newEntropy(c.Random),
 		budget:     c.Budget,
 		ciphers:    fastCiphers(),
-		features:   featureMultipath,
+		features:   allFeatures,
 		lab:        c.Lab,
 		newService: c.NewService,
 		rules:      c.Rules,

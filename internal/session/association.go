@@ -69,6 +69,7 @@ func (e *end) associated(association uint64, features uint64, first *path) {
 	e.association, e.stats.State = association, Connected
 	if e.multipath = features&featureMultipath != 0; e.tunnel != nil {
 		e.tunnel.SetRepair(e.multipath)
+		e.tunnel.SetDeferReports(features&featurePeriodic != 0)
 	}
 	e.startPlan(first)
 	e.stats.Associations++

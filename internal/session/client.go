@@ -64,7 +64,7 @@ func NewClient(c ClientConfig, now time.Duration) (*Client, error) {
 		rekeyInterval: cmp.Or(c.RekeyInterval, DefaultRekeyInterval),
 	}
 	if c.Lane == LaneTunnel {
-		h.features = featureMultipath
+		h.features = allFeatures
 	}
 	if err := h.validate(c.Lab); err != nil {
 		return nil, err

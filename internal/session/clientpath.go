@@ -156,13 +156,19 @@ func (p *clientPath) receiveSealed(now time.Duration, datagram []byte, deliver f
 		return false
 	}
 	if kind == secure.TypeData {
-		p.heardSealed(now, false)
-		if !p.receiveData(now, plaintext, deliver, drops) {
+		inSync := p.receiveData(now, plaintext, deliver, drops)
+		if p.share == nil || !p.share.HeardPeriodic() {
+			p.expectMore(now)
+		}
+		if p.heardSealed(now, false); !inSync {
 			p.client.endAssociation(now)
 		}
 		return true
 	}
 	control, token := parseControl(plaintext)
+	if control != controlPong {
+		p.expectMore(now)
+	}
 	p.heardSealed(now, control == controlPong)
 	switch {
 	case len(plaintext) == 0:

@@ -134,12 +134,14 @@ func (p *clientPath) failsAt() time.Duration {
 	}
 }
 
+// expectMore follows a datagram that is neither an answer nor periodic. Pings then check on the silence after it.
+func (p *clientPath) expectMore(now time.Duration) { p.flowingUntil = now + p.pingInterval() }
+
 // heardRelay notes an authentic datagram; answer says that it is a pong or a response.
 func (p *clientPath) heardRelay(now time.Duration, answer bool) {
 	p.waitingSince, p.forced = never, false
 	if !answer {
 		p.hurry(now)
-		p.flowingUntil = now + p.pingInterval()
 		if p.unansweredSince != never {
 			p.pingAt = min(p.pingAt, p.pingedAt+p.pingInterval())
 			return
@@ -147,6 +149,8 @@ func (p *clientPath) heardRelay(now time.Duration, answer bool) {
 	}
 	if now < p.flowingUntil {
 		p.pingAt = min(p.pingAt, now+p.pingInterval())
+	} else if p.pingAt == p.pingedAt+p.pingInterval() {
+		p.pingAt = never // it was only in case this answer was lost
 	}
 	p.stopWaiting()
 	p.failed, p.silent, p.answeringSince = false, false, min(p.answeringSince, now)

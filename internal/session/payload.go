@@ -37,9 +37,15 @@ const (
 	tagLane          = tagCritical
 )
 
-// featureMultipath is repair and several paths. A hello offers features, a bit
-// each, and the welcome echoes those that the association has.
-const featureMultipath uint64 = 1
+// A hello offers features, a bit each, and the welcome echoes those that the association has.
+const (
+	// featureMultipath is repair and several paths.
+	featureMultipath uint64 = 1 << iota
+	// featurePeriodic lets the report of periodic traffic wait.
+	featurePeriodic
+
+	allFeatures = featureMultipath | featurePeriodic
+)
 
 var errPayload = errors.New("the handshake's payload is malformed")
 

@@ -51,6 +51,8 @@ type Config struct {
 type Conn struct {
 	settings congestion.Settings
 	scheme   congestion.Scheme
+	// deferReports is set if the peer knows frames of wire.KindPeriodic.
+	deferReports bool
 
 	queue       *fairq.Queue
 	scheduler   scheduler
@@ -81,6 +83,9 @@ func New(config Config, now time.Duration) (*Conn, error) {
 
 // SetRepair changes Config.Repair, for a Conn that is older than its handshake.
 func (c *Conn) SetRepair(on bool) { c.scheduler.repair = on }
+
+// SetDeferReports says whether the peer lets the report of periodic traffic wait for a packet to ride with.
+func (c *Conn) SetDeferReports(on bool) { c.deferReports = on }
 
 // ExpectPath says that a further path is connecting, and will be Bonded.
 func (c *Conn) ExpectPath() { c.scheduler.joiningUntil = c.scheduler.activeAt + joinTime }

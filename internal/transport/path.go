@@ -34,6 +34,7 @@ type Path struct {
 	out     sender
 	in      receiver
 	reports reporter
+	rhythm  rhythm
 	losses  loss.Judge
 
 	mtu      mtuSearch
@@ -81,8 +82,12 @@ func (p *Path) Reset(now time.Duration, overhead int) {
 }
 
 // AwaitingReply reports whether packets were sent that the peer has yet to
-// report on. It does so within 200 ms of their arrival.
+// report on. It does so within 200 ms of their arrival. Periodic packets do not count.
 func (p *Path) AwaitingReply() bool { return p.out.awaitingReply() }
+
+// HeardPeriodic reports whether the last datagram received held periodic traffic,
+// after which silence is to be expected.
+func (p *Path) HeardPeriodic() bool { return p.in.periodic }
 
 // Desynchronized reports that the two ends' byte counts no longer agree, which
 // only a new Path at each end cures. A peer of the first release gets there by

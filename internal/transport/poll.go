@@ -3,6 +3,7 @@ package transport
 import (
 	"time"
 
+	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/wire"
 )
 
@@ -20,11 +21,15 @@ func (c *Conn) poll(p *Path, now time.Duration, buf []byte) int {
 		b, p.in.probeSize = wire.AppendProbeAck(b, size), 0
 	}
 	size := len(b)
+	periodic := false
 	if probe := p.mtu.due(now); probe != 0 && size == wire.HeaderBytes && (now-p.out.dataAt < heartbeatInterval || p.mtu.checking()) {
 		b = wire.AppendProbe(b, probe)
 		p.mtu.probeSent(p.out.sent + int64(probe+countedOverhead))
 	} else {
 		b = c.appendPackets(p, now, p.repair.appendSkip(b, &c.unacked))
+		if periodic = len(b) > size && p.rhythm.periodic(now, p.out.progressAt) && c.mayDeferReport(p, now, len(b)); periodic {
+			b = wire.AppendPeriodic(b)
+		}
 	}
 	loaded := len(b) > size
 	heartbeat := !loaded && c.heartbeatAt(p) <= now
@@ -40,7 +45,7 @@ func (c *Conn) poll(p *Path, now time.Duration, buf []byte) int {
 	if len(b) == wire.HeaderBytes {
 		return 0
 	}
-	h := p.out.record(now, len(b)+countedOverhead, loaded, heartbeat)
+	h := p.out.record(now, len(b)+countedOverhead, loaded && !periodic, heartbeat)
 	p.losses.Sent(now, p.out.latestRTT(), len(b)+countedOverhead)
 	if loaded {
 		p.mtu.carried(len(b), p.out.sent)
@@ -81,6 +86,13 @@ func (c *Conn) appendPackets(p *Path, now time.Duration, b []byte) []byte {
 			p.repair.track(now, p.splitter.number, &p.out)
 		}
 	}
+}
+
+// mayDeferReport reports whether nothing depends on a prompt report of a datagram
+// of the given size: no failover, no repair and no packet that is held back.
+func (c *Conn) mayDeferReport(p *Path, now time.Duration, size int) bool {
+	return c.deferReports && p.reports.mode == congestion.ReportByRate && len(c.scheduler.paths) == 1 &&
+		!p.losses.Lossy(now) && !c.scheduler.hasData(p) && size+wire.PeriodicBytes <= p.mtu.size
 }
 
 // appendReport appends feedback and the repair frames that go before it, or nothing if they do not fit.

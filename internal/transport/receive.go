@@ -40,6 +40,7 @@ func (c *Conn) receive(p *Path, arrived time.Duration, plaintext []byte, deliver
 	c.resequencer.expire(arrived, deliver)
 	newest := c.observe(p, arrived, h, len(plaintext)+countedOverhead)
 	asks, isolated := false, false
+	p.in.periodic = false
 	covered := int64(math.MaxInt64) // a report with no receipt says that nothing numbered has come
 	var costly frameCount
 	for len(frames) > 0 {
@@ -70,6 +71,8 @@ func (c *Conn) receive(p *Path, arrived time.Duration, plaintext []byte, deliver
 			p.repair.skipDue = p.role.use != Standby
 		case wire.KindHeartbeat:
 			asks = true
+		case wire.KindPeriodic:
+			p.in.periodic = true
 		case wire.KindProbe:
 			p.in.probeSize, p.reports.dueAt = len(plaintext), arrived
 		case wire.KindProbeAck:
@@ -89,7 +92,7 @@ func (c *Conn) receive(p *Path, arrived time.Duration, plaintext []byte, deliver
 		default:
 		}
 	}
-	if asks || p.in.ledger.unreported > maxUnreported {
+	if (asks && !p.in.periodic) || p.in.ledger.unreported > maxUnreported {
 		p.reports.schedule(arrived, &p.in, &p.out)
 	}
 	return err

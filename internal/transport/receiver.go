@@ -26,6 +26,8 @@ type receiver struct {
 	forecast forecast.Forecast
 	// probeSize is that of an MTU probe yet to be acknowledged, or zero.
 	probeSize int
+	// periodic is set if the last datagram said that its report can wait.
+	periodic bool
 
 	// These describe the newest datagram.
 	heard           bool

@@ -31,6 +31,8 @@ type sender struct {
 	dataAt, beatAt, askedAt time.Duration
 	// waitingSince is when the wait for the next progress began.
 	waitingSince time.Duration
+	// progressAt is when a report last settled more bytes.
+	progressAt time.Duration
 	// unansweredFrom is when the oldest datagram that awaits a report left.
 	unansweredFrom time.Duration
 
@@ -59,7 +61,8 @@ func (s *sender) inFlight() int64 { return s.sent - max(s.settled, s.epochStart)
 
 func (s *sender) awaitingReply() bool { return s.awaited > s.settled }
 
-// record counts a datagram and returns its header. One that is loaded carries packets or a probe.
+// record counts a datagram and returns its header. One that is loaded carries packets or
+// a probe, and awaits a report.
 func (s *sender) record(now time.Duration, bytes int, loaded, heartbeat bool) wire.Header {
 	h := wire.Header{
 		Seq: uint32(s.sent), Stamp: wire.Stamp(now), Throwaway: s.sent - s.history.add(now, s.sent),
@@ -101,7 +104,7 @@ func (s *sender) settle(now, returnQueued time.Duration, f *wire.Feedback) *cong
 	s.lost += lost
 	progress := settled - max(s.settled, s.epochStart)
 	if settled > s.settled {
-		s.waitingSince = now
+		s.waitingSince, s.progressAt = now, now
 	}
 	s.settled = settled
 	s.history.trim(settled)

@@ -36,6 +36,8 @@ const (
 	KindFloor Kind = 0x15
 	// KindRandomLoss goes before feedback, and says that some of its loss met no queue.
 	KindRandomLoss Kind = 0x16
+	// KindPeriodic says that its datagram needs no report of its own.
+	KindPeriodic Kind = 0x17
 	// KindPacket stands for a whole IP packet, which is its own frame: its
 	// first four bits are 4 or 6, and its header gives its length.
 	KindPacket Kind = 0x40
@@ -49,6 +51,8 @@ const (
 	ProbeAckBytes = prefixBytes + 2
 	// AccessDelayBytes is the size of a frame of KindAccessDelay.
 	AccessDelayBytes = prefixBytes + 1
+	// PeriodicBytes is the size of a frame of KindPeriodic.
+	PeriodicBytes = prefixBytes
 )
 
 // minBytes is the least size of each frame that gives its own length.
@@ -155,6 +159,9 @@ func AppendAccessDelay(b []byte, delay time.Duration) []byte {
 
 // AccessDelay decodes a frame of KindAccessDelay.
 func (fr Frame) AccessDelay() time.Duration { return time.Duration(fr.Body[0]) * accessDelayUnit }
+
+// AppendPeriodic appends a frame of KindPeriodic.
+func AppendPeriodic(b []byte) []byte { return appendPrefix(b, KindPeriodic, 0) }
 
 func appendPrefix(b []byte, kind Kind, length int) []byte {
 	return binary.BigEndian.AppendUint16(append(b, byte(kind)), uint16(length))
