@@ -21,6 +21,8 @@ import (
 type machine struct {
 	*testbed.Host
 	t *testing.T
+	// binary is the program that the machine runs.
+	binary string
 	// env is added to the environment of the daemon.
 	env []string
 	// daemon is the latest that launch started.
@@ -74,7 +76,7 @@ func (m *machine) changeNftables(change func(*nftables.Conn)) {
 // launch starts the daemon and does not wait for it.
 func (m *machine) launch(args ...string) {
 	m.t.Helper()
-	daemon, err := m.StartWithEnv(m.env, binary, append([]string{"run"}, args...)...)
+	daemon, err := m.StartWithEnv(m.env, m.binary, append([]string{"run"}, args...)...)
 	must(m.t, err)
 	if m.daemon != nil {
 		m.former = append(m.former, m.daemon)
@@ -113,7 +115,7 @@ func (m *machine) logs(text string) {
 // sprouttunnel runs a command that must succeed, and returns its standard output.
 func (m *machine) sprouttunnel(args ...string) string {
 	m.t.Helper()
-	out, err := m.Run(within(m.t, waitTimeout), binary, args...)
+	out, err := m.Run(within(m.t, waitTimeout), m.binary, args...)
 	must(m.t, err)
 	return out
 }
@@ -121,7 +123,7 @@ func (m *machine) sprouttunnel(args ...string) string {
 // attempt runs a command that may fail, and returns all that it printed.
 func (m *machine) attempt(args ...string) (output string, succeeded bool) {
 	m.t.Helper()
-	p, err := m.StartWithEnv(m.env, binary, args...)
+	p, err := m.StartWithEnv(m.env, m.binary, args...)
 	must(m.t, err)
 	err = p.Wait(within(m.t, waitTimeout))
 	return p.Output() + p.Log(), err == nil

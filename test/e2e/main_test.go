@@ -32,6 +32,9 @@ const (
 // place of a fresh build.
 var binary = os.Getenv("SPROUTTUNNEL_BINARY")
 
+// buildDir holds what the tests build, until they end.
+var buildDir string
+
 func TestMain(m *testing.M) {
 	testbed.RunTests(func() int {
 		status, err := run(m)
@@ -46,20 +49,27 @@ func run(m *testing.M) (status int, err error) {
 	if err := flag.Set("test.parallel", parallelism); err != nil { // The command line overrides it.
 		return 1, err
 	}
+	if buildDir, err = os.MkdirTemp("", "sprouttunnel-e2e"); err != nil {
+		return 1, err
+	}
+	defer os.RemoveAll(buildDir)
 	if binary == "" {
-		dir, err := os.MkdirTemp("", "sprouttunnel-e2e")
-		if err != nil {
+		binary = filepath.Join(buildDir, "sprouttunnel")
+		if err := build(repository, binary); err != nil {
 			return 1, err
-		}
-		defer os.RemoveAll(dir)
-		binary = filepath.Join(dir, "sprouttunnel")
-		build := exec.Command("go", "build", "-buildvcs=false", "-o", binary, repository+"/cmd/sprouttunnel")
-		build.Env = append(os.Environ(), "CGO_ENABLED=0")
-		if out, err := build.CombinedOutput(); err != nil {
-			return 1, fmt.Errorf("building the binary: %w\n%s", err, out)
 		}
 	}
 	return m.Run(), nil
+}
+
+// build compiles the program from the source tree at root.
+func build(root, output string) error {
+	command := exec.Command("go", "build", "-C", root, "-buildvcs=false", "-o", output, "./cmd/sprouttunnel")
+	command.Env = append(os.Environ(), "CGO_ENABLED=0")
+	if out, err := command.CombinedOutput(); err != nil {
+		return fmt.Errorf("building %s: %w\n%s", output, err, out)
+	}
+	return nil
 }
 
 // dependOnSource looks at every source file. The go command reuses a test's

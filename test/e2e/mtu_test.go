@@ -30,8 +30,9 @@ func (w *world) blackHole(direction testbed.Direction, mtu int) {
 func TestSilentMTULimit(t *testing.T) {
 	t.Parallel()
 	for name, mtu := range map[string]struct{ down, up int }{
-		"down only": {1340, wideMTU},
-		"up only":   {wideMTU, 1400},
+		"down only":                 {1340, wideMTU},
+		"up only":                   {wideMTU, 1400},
+		"below the minimum of IPv6": {1100, 700},
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t)

@@ -3,7 +3,6 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
-	"os"
 	"strings"
 	"testing"
 
@@ -186,43 +185,6 @@ func TestLinksThatAreNotUsed(t *testing.T) {
 		w.carriesTCP(w.route(server4))
 		w.laptop.hasPaths("eth0 active")
 	})
-}
-
-// SPROUTTUNNEL_RELEASED names a binary of an earlier release.
-func TestTwoLinksWithAnEarlierRelease(t *testing.T) {
-	released := os.Getenv("SPROUTTUNNEL_RELEASED")
-	if released == "" {
-		t.Skip("SPROUTTUNNEL_RELEASED is not set")
-	}
-	t.Parallel()
-	for _, end := range []string{"relay", "laptop"} {
-		t.Run(end, func(t *testing.T) {
-			w := newWorld(t)
-			w.addSpareLink(true, true)
-			w.configure()
-			earlier, later := w.relay, w.laptop
-			if end == "laptop" {
-				earlier, later = later, earlier
-			}
-			var err error
-			earlier.daemon, err = earlier.Start(released, "run")
-			must(t, err)
-			later.start()
-			w.laptop.reaches(server4)
-			download := w.transfer(w.route(server4), testbed.Down)
-			if w.advances(download); end == "laptop" {
-				w.relay.hasPaths("0 active")
-				return
-			}
-			w.blackOut()
-			w.laptop.hasPaths("eth0 silent, wlan0 active")
-			w.advances(download)
-			w.unfilter()
-			w.laptop.hasPaths("eth0 active, wlan0 standby")
-			w.advances(download)
-			saysAll(t, w.laptop.sprouttunnel("status"), "one path at a time")
-		})
-	}
 }
 
 func TestWhatEachModeSendsOnTheSecondLink(t *testing.T) {

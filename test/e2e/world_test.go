@@ -84,7 +84,7 @@ func (w *world) addHost(name string) *machine {
 	w.t.Helper()
 	host, err := testbed.NewHost(name)
 	must(w.t, err)
-	m := &machine{Host: host, t: w.t}
+	m := &machine{Host: host, t: w.t, binary: binary}
 	w.t.Cleanup(m.finish)
 	return m
 }
@@ -113,13 +113,13 @@ func (w *world) configure() {
 
 func (w *world) configureAt(endpoint string) {
 	w.t.Helper()
-	must(w.t, testbed.InitRelay(within(w.t, waitTimeout), binary, w.relay.Host, endpoint))
+	must(w.t, testbed.InitRelay(within(w.t, waitTimeout), w.relay.binary, w.relay.Host, endpoint))
 	w.addPeer(w.laptop)
 }
 
 func (w *world) addPeer(client *machine) {
 	w.t.Helper()
-	must(w.t, testbed.AddPeer(within(w.t, waitTimeout), binary, w.relay.Host, client.Host))
+	must(w.t, testbed.AddPeer(within(w.t, waitTimeout), w.relay.binary, w.relay.Host, client.Host))
 }
 
 // connect starts both daemons and waits until the laptop reaches the server.
