@@ -30,18 +30,23 @@ linters:
             - "**/config/*.go"
             - "**/fairq/*.go"
             - "**/forecast/*.go"
-            - "**/internal/{congestion,secure,transport,wire}/*.go"
+            - "**/internal/{congestion,secure,transport,wire}/**"
           deny:
             - pkg: sprouttunnel/tunnel
               desc: imports point from tunnel to session to the leaves
             - pkg: sprouttunnel/internal/session
               desc: imports point from tunnel to session to the leaves
+        controllers-are-leaves:
+          files: ["!$test", "**/internal/congestion/**"]
+          deny:
+            - pkg: sprouttunnel/internal/transport
+              desc: the transport drives the controllers, which see only package control
         protocol-has-no-io:
           files:
             - "!$test"
             - "**/fairq/*.go"
             - "**/forecast/*.go"
-            - "**/internal/{congestion,secure,session,transport,wire}/*.go"
+            - "**/internal/{congestion,secure,session,transport,wire}/**"
           deny:
             - pkg: net$
               desc: the simulator steps this code, so it has no sockets; use net/netip for addresses
