@@ -21,6 +21,7 @@ import (
 
 	"sprouttunnel/fairq"
 	"sprouttunnel/internal/congestion"
+	"sprouttunnel/internal/congestion/loss"
 	"sprouttunnel/internal/memory"
 	"sprouttunnel/internal/wire"
 )
@@ -50,6 +51,8 @@ type Config struct {
 type Conn struct {
 	settings congestion.Settings
 	scheme   congestion.Scheme
+	// deferReports is set if the peer knows frames of wire.KindPeriodic.
+	deferReports bool
 
 	queue       *fairq.Queue
 	scheduler   scheduler
@@ -80,6 +83,9 @@ func New(config Config, now time.Duration) (*Conn, error) {
 
 // SetRepair changes Config.Repair, for a Conn that is older than its handshake.
 func (c *Conn) SetRepair(on bool) { c.scheduler.repair = on }
+
+// SetDeferReports says whether the peer lets the report of periodic traffic wait for a packet to ride with.
+func (c *Conn) SetDeferReports(on bool) { c.deferReports = on }
 
 // ExpectPath says that a further path is connecting, and will be Bonded.
 func (c *Conn) ExpectPath() { c.scheduler.joiningUntil = c.scheduler.activeAt + joinTime }
@@ -115,7 +121,7 @@ func (c *Conn) AddPath(now time.Duration, overhead int) *Path {
 func (c *Conn) startEpoch(p *Path, now time.Duration, overhead int) {
 	p.out.startEpoch(now, c.scheme.Sender(c.settings, now))
 	p.in.startEpoch(c.scheme.Receiver(c.settings, now))
-	p.mtu, p.losses = newMTUSearch(overhead), lossRecord{lossyUntil: now, randomUntil: now}
+	p.mtu, p.losses = newMTUSearch(overhead), loss.NewJudge(now)
 	p.reports.dueAt, p.role.readyAt, p.role.stalledUntil = never, now, now
 	c.scheduler.update()
 }

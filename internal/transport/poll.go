@@ -3,6 +3,7 @@ package transport
 import (
 	"time"
 
+	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/wire"
 )
 
@@ -20,11 +21,15 @@ func (c *Conn) poll(p *Path, now time.Duration, buf []byte) int {
 		b, p.in.probeSize = wire.AppendProbeAck(b, size), 0
 	}
 	size := len(b)
-	if probe := p.mtu.due(now); probe != 0 && size == wire.HeaderBytes && now-p.out.dataAt < heartbeatInterval {
+	periodic := false
+	if probe := p.mtu.due(now); probe != 0 && size == wire.HeaderBytes && (now-p.out.dataAt < heartbeatInterval || p.mtu.checking()) {
 		b = wire.AppendProbe(b, probe)
 		p.mtu.probeSent(p.out.sent + int64(probe+countedOverhead))
 	} else {
 		b = c.appendPackets(p, now, p.repair.appendSkip(b, &c.unacked))
+		if periodic = len(b) > size && p.rhythm.periodic(now, p.out.progressAt) && c.mayDeferReport(p, now, len(b)); periodic {
+			b = wire.AppendPeriodic(b)
+		}
 	}
 	loaded := len(b) > size
 	heartbeat := !loaded && c.heartbeatAt(p) <= now
@@ -40,8 +45,8 @@ func (c *Conn) poll(p *Path, now time.Duration, buf []byte) int {
 	if len(b) == wire.HeaderBytes {
 		return 0
 	}
-	h := p.out.record(now, len(b)+countedOverhead, loaded, heartbeat)
-	p.losses.window.sent(now, p.out.latestRTT(), len(b)+countedOverhead)
+	h := p.out.record(now, len(b)+countedOverhead, loaded && !periodic, heartbeat)
+	p.losses.Sent(now, p.out.latestRTT(), len(b)+countedOverhead)
 	if loaded {
 		p.mtu.carried(len(b), p.out.sent)
 	}
@@ -83,6 +88,13 @@ func (c *Conn) appendPackets(p *Path, now time.Duration, b []byte) []byte {
 	}
 }
 
+// mayDeferReport reports whether nothing depends on a prompt report of a datagram
+// of the given size: no failover, no repair and no packet that is held back.
+func (c *Conn) mayDeferReport(p *Path, now time.Duration, size int) bool {
+	return c.deferReports && p.reports.mode == congestion.ReportByRate && len(c.scheduler.paths) == 1 &&
+		!p.losses.Lossy(now) && !c.scheduler.hasData(p) && size+wire.PeriodicBytes <= p.mtu.size
+}
+
 // appendReport appends feedback and the repair frames that go before it, or nothing if they do not fit.
 func (c *Conn) appendReport(p *Path, now time.Duration, b []byte) []byte {
 	room := p.mtu.size - len(b) - wire.FeedbackBytes
@@ -91,7 +103,7 @@ func (c *Conn) appendReport(p *Path, now time.Duration, b []byte) []byte {
 	}
 	var scratch [wire.MaxReceiptBytes + wire.RandomLossBytes]byte
 	extras := c.resequencer.appendSack(now, scratch[:0])
-	if p.in.witness.byChance && c.scheduler.repair {
+	if p.in.isolatedLoss && c.scheduler.repair {
 		extras = wire.AppendRandomLoss(extras)
 	}
 	if len(extras) > room {
@@ -134,7 +146,7 @@ func (c *Conn) deadline(p *Path) time.Duration {
 }
 
 func (c *Conn) heartbeatAt(p *Path) time.Duration {
-	if at := p.out.heartbeatAt(c.scheduler.hasData(p), p.repair.sent.Len() > 0); at < c.dormantAt(p) {
+	if at := p.out.heartbeatAt(c.scheduler.hasData(p), p.repair.sent.Len() > 0 || p.mtu.checking()); at < c.dormantAt(p) {
 		return at
 	}
 	return never
