@@ -31,7 +31,7 @@ WEBRTC = test/webrtc
 BINARY = bin/sprouttunnel
 NOTICES = bin/THIRD-PARTY-NOTICES
 # The packages that start goroutines or are shared among them. The protocol and the simulator have one thread.
-CONCURRENT = ./tunnel $(addprefix ./internal/,atomicfile dnsproxy doctor hostnet locate memory metrics portal service status stream tundev udp)
+CONCURRENT = ./tunnel $(addprefix ./internal/,api atomicfile dnsproxy doctor hostnet locate memory metrics portal service status stream tundev udp)
 BUILD = $(GO) build -buildvcs=false -ldflags '-s -w -X main.version=$(VERSION)'
 SOURCES := go.mod go.sum $(shell find cmd config fairq forecast internal tunnel -name testdata -prune -o -type f ! -name '*_test.go' -print)
 
@@ -96,7 +96,7 @@ OUR_UNIT = [ "$$(systemctl show --value --property FragmentPath sprouttunnel)" -
 
 install: $(BINARY) $(NOTICES)
 	$(call install-tree,$(BINARY),$(DESTDIR),$(PREFIX),$(UNITDIR))
-	@if $(LIVE_SYSTEMD); then sh deploy/package/postinstall.sh; fi
+	@if $(LIVE); then sh deploy/package/postinstall.sh; fi
 
 # This leaves /etc/sprouttunnel, whose keys cannot be made again.
 uninstall:

@@ -3,6 +3,7 @@ package tunnel
 import (
 	"context"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -21,6 +22,9 @@ const (
 
 // A pauser lets a client's traffic out directly for a while. Nothing of a pause is saved.
 type pauser struct {
+	// asking is held from the check of the budget until the pause is charged to it.
+	asking   sync.Mutex
+	budget   pauseBudget
 	requests chan pauseRequest
 	// until is the end of the pause on the session's clock, which runs during suspend, or zero.
 	until atomic.Int64
@@ -38,7 +42,7 @@ func (p *pauser) left() time.Duration {
 	return 0
 }
 
-// pause is a status.Pauser.
+// pause is an api.Pauser.
 func (cl *client) pause(ctx context.Context, length time.Duration) (wasPaused bool, err error) {
 	wasPaused, request := cl.pauser.left() > 0, pauseRequest{length, make(chan error, 1)}
 	select {
@@ -102,6 +106,7 @@ func (cl *client) endPause(cause string) {
 	if cl.pauser.left() > 0 {
 		_ = cl.host.Load().SetPaused(false) // which cannot fail
 		cl.pauser.until.Store(0)
+		cl.pauser.budget.end(clockNow())
 		cl.log.Info("the pause has ended, and traffic goes through the tunnel again", zap.String("cause", cause))
 	}
 }

@@ -14,10 +14,19 @@ import (
 // removed peer is cut off before Reload returns. Any other change needs a
 // restart, and is an error. After an error nothing has changed.
 func (t *Tunnel) Reload(ctx context.Context, c *config.Config) error {
+	return t.reloadWith(ctx, func(*config.Config) (*config.Config, error) { return c, nil })
+}
+
+// reloadWith applies what change makes of the configuration in force.
+func (t *Tunnel) reloadWith(ctx context.Context, change func(*config.Config) (*config.Config, error)) error {
 	t.reloading.Lock()
 	defer t.reloading.Unlock()
 	if t.closed {
 		return errStopped
+	}
+	c, err := change(t.config.Load())
+	if err != nil {
+		return err
 	}
 	if err := checkRole(c); err != nil {
 		return err

@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/congestion/remy"
 	"sprouttunnel/internal/metrics"
 	"sprouttunnel/internal/status"
@@ -107,13 +108,10 @@ func (t *Tunnel) open(c *config.Config, log *zap.Logger) (err error) {
 	}
 	t.onClose(func() error { t.loopGroup.close(); return nil })
 
-	var pause status.Pauser
 	if c.Relay != nil {
 		t.role, err = newRelay(t.loopGroup, c, rules)
 	} else {
-		var cl *client
-		cl, err = newClient(t.loopGroup, c, rules)
-		t.role, pause = cl, cl.pause
+		t.role, err = newClient(t.loopGroup, c, rules)
 	}
 	if err != nil {
 		return err
@@ -133,7 +131,7 @@ func (t *Tunnel) open(c *config.Config, log *zap.Logger) (err error) {
 	}
 	t.onClose(undo)
 
-	if server, err := status.Listen(status.SocketPath(c.Interface), t.snapshot, pause); err != nil {
+	if server, err := api.Listen(api.ForInterface(c.Interface).Socket, t.endpoints()); err != nil {
 		log.Warn("`sprouttunnel status` will not work", zap.Error(err))
 	} else {
 		t.onClose(server.Close)
@@ -145,8 +143,8 @@ func (t *Tunnel) onClose(cleanup func() error) { t.cleanups = append(t.cleanups,
 
 func (t *Tunnel) close() (err error) {
 	t.reloading.Lock()
-	defer t.reloading.Unlock()
 	t.closed = true
+	t.reloading.Unlock() // The API's cleanup waits for calls, which may be waiting for this.
 	for _, cleanup := range slices.Backward(t.cleanups) {
 		err = errors.Join(err, cleanup())
 	}

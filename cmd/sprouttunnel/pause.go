@@ -16,12 +16,15 @@ func newPauseCommand() *cobra.Command {
 		Long: `Pause lets traffic and DNS out directly, even past the kill switch, so that a
 captive portal's page can open. It ends as soon as a relay that was silent
 answers, after DURATION (5m by default, 24h at most), on "sprouttunnel resume",
-or when the daemon stops or crashes. It needs root.`,
-		Example:           "  sudo sprouttunnel pause 10m",
+or when the daemon stops or crashes.
+
+It needs root, or membership of the group sprouttunnel. With the kill switch on,
+members can pause for 15m at a time, and for 1h in any 24h.`,
+		Example:           "  sprouttunnel pause 10m",
 		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	findSocket := socketFlags(cmd)
+	findDaemon := daemonFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		length := status.DefaultPause
 		if len(args) > 0 {
@@ -29,14 +32,14 @@ or when the daemon stops or crashes. It needs root.`,
 				return fmt.Errorf("%q is not a duration from 1s to 24h: write one such as 90s or 10m", args[0])
 			}
 		}
-		socket, err := findSocket()
+		daemon, err := findDaemon()
 		if err != nil {
 			return err
 		}
-		if _, err := status.Pause(cmd.Context(), socket, length); err != nil {
+		if _, err := daemon.Pause(cmd.Context(), length); err != nil {
 			return err
 		}
-		fmt.Fprintf(cmd.OutOrStdout(), "Paused: %s.\nThis ends when a silent relay answers, after %v, or on `sudo sprouttunnel resume`.\n", status.PausedNotice, length)
+		fmt.Fprintf(cmd.OutOrStdout(), "Paused: %s.\nThis ends when a silent relay answers, after %v, or on `sprouttunnel resume`.\n", status.PausedNotice, length)
 		return nil
 	}
 	return cmd
@@ -48,13 +51,13 @@ func newResumeCommand() *cobra.Command {
 		Short: "End a pause, and send traffic through the tunnel again",
 		Args:  onlyFlags,
 	}
-	findSocket := socketFlags(cmd)
+	findDaemon := daemonFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		socket, err := findSocket()
+		daemon, err := findDaemon()
 		if err != nil {
 			return err
 		}
-		wasPaused, err := status.Pause(cmd.Context(), socket, 0)
+		wasPaused, err := daemon.Pause(cmd.Context(), 0)
 		if wasPaused {
 			fmt.Fprintln(cmd.OutOrStdout(), "Resumed: traffic goes through the tunnel again.")
 		} else if err == nil {

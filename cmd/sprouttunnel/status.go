@@ -9,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"sprouttunnel/config"
 	"sprouttunnel/internal/status"
 )
 
@@ -18,12 +17,13 @@ func newStatusCommand() *cobra.Command {
 		Use:   "status",
 		Short: "Show what the running tunnel is doing",
 		Long: `Show each peer's endpoint, last handshake, forecast and actual rates, delays,
-loss, path MTU, busiest flows, drops and data used. It needs root.`,
-		Example: `  sudo sprouttunnel status --watch
-  sudo sprouttunnel status --json | jq '.peers[].rtt_seconds'`,
+loss, path MTU, busiest flows, drops and data used. It needs root, or
+membership of the group sprouttunnel.`,
+		Example: `  sprouttunnel status --watch
+  sprouttunnel status --json | jq '.peers[].rtt_seconds'`,
 		Args: onlyFlags,
 	}
-	findSocket := socketFlags(cmd)
+	findDaemon := daemonFlags(cmd)
 	asJSON := cmd.Flags().Bool("json", false, "print JSON; with --watch, one line for each update")
 	watch := cmd.Flags().BoolP("watch", "w", false, "keep updating, with graphs, until q or Ctrl-C")
 	interval := cmd.Flags().Duration("interval", time.Second, "time between updates of --watch")
@@ -39,11 +39,11 @@ loss, path MTU, busiest flows, drops and data used. It needs root.`,
 			ctx, restore = status.QuitOnKey(ctx, cmd.InOrStdin(), cmd.OutOrStdout())
 			defer restore()
 		}
-		socket, err := findSocket()
+		daemon, err := findDaemon()
 		if err != nil {
 			return err
 		}
-		fetch := func() (status.Snapshot, error) { return status.Fetch(ctx, socket) }
+		fetch := func() (status.Snapshot, error) { return daemon.Status(ctx) }
 		if *watch {
 			return status.Watch(ctx, cmd.OutOrStdout(), fetch, *interval, *asJSON)
 		}
@@ -57,24 +57,4 @@ loss, path MTU, busiest flows, drops and data used. It needs root.`,
 		return status.WriteText(cmd.OutOrStdout(), snapshot)
 	}
 	return cmd
-}
-
-// socketFlags adds the flags that choose a daemon, and returns a way to find its socket.
-func socketFlags(cmd *cobra.Command) func() (string, error) {
-	path := configFlag(cmd)
-	device := cmd.Flags().StringP("interface", "i", "", "the tunnel's interface `name`, if several are running")
-	cmd.MarkFlagsMutuallyExclusive("config", "interface")
-	return func() (string, error) {
-		if cmd.Flags().Changed("config") {
-			c, err := config.Load(*path)
-			if err != nil {
-				return "", err
-			}
-			*device = c.Interface
-		}
-		if *device == "" {
-			return status.FindSocket(cmd.Context())
-		}
-		return status.SocketPath(*device), nil
-	}
 }

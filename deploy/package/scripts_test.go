@@ -36,13 +36,13 @@ func calls(t *testing.T, script, argument string, programs ...string) string {
 
 func TestOnDebianThePolicyDecidesOnRestartsAndStops(t *testing.T) {
 	for _, c := range []struct{ script, argument, invoker, want string }{
-		{"postinstall.sh", "configure", "deb-systemd-invoke", "systemctl daemon-reload; deb-systemd-invoke try-restart; "},
-		{"postinstall.sh", "2", "rpm", "systemctl daemon-reload; systemctl try-restart; "},
+		{"postinstall.sh", "configure", "deb-systemd-invoke", "groupadd --force --system sprouttunnel; systemctl daemon-reload; deb-systemd-invoke try-restart; "},
+		{"postinstall.sh", "2", "rpm", "groupadd --force --system sprouttunnel; systemctl daemon-reload; systemctl try-restart; "},
 		{"preremove.sh", "remove", "deb-systemd-invoke", "systemctl disable; deb-systemd-invoke stop; sprouttunnel unblock; "},
 		{"preremove.sh", "0", "rpm", "systemctl disable; systemctl stop; sprouttunnel unblock; "},
 		{"preremove.sh", "upgrade", "deb-systemd-invoke", ""},
 	} {
-		if got := calls(t, c.script, c.argument, "systemctl", "sprouttunnel", c.invoker); got != c.want {
+		if got := calls(t, c.script, c.argument, "systemctl", "sprouttunnel", "groupadd", c.invoker); got != c.want {
 			t.Errorf("%s %s ran %q, want %q", c.script, c.argument, got, c.want)
 		}
 	}

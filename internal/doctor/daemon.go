@@ -8,13 +8,14 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/status"
 )
 
 func (e *exam) clientRuns() bool { return e.daemon != nil && e.daemon.Role == string(e.config.Role) }
 
-func (e *exam) stopped() bool { return errors.Is(e.daemonErr, status.ErrNotRunning) }
+func (e *exam) stopped() bool { return errors.Is(e.daemonErr, api.ErrNotRunning) }
 
 func (e *exam) paused() bool { return e.daemon != nil && e.daemon.PausedSeconds > 0 }
 

@@ -8,9 +8,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"strings"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/status"
 )
@@ -115,23 +117,13 @@ func checks(c *config.Config) []check {
 // Run examines the host for the configuration that load returns, writing each
 // finding as it comes. It returns an error if it found a fault.
 func Run(ctx context.Context, w io.Writer, load func() (*config.Config, error)) error {
-	e := &exam{privileged: hasNetAdmin()}
-	if e.config, e.configErr = load(); e.configErr != nil {
-		e.config = nil
-	} else if snapshot, err := status.Fetch(ctx, status.SocketPath(e.config.Interface)); err == nil {
-		e.daemon = &snapshot
-	} else {
-		e.daemonErr = err
-	}
 	faults := 0
-	for _, c := range checks(e.config) {
-		for _, f := range e.perform(ctx, c) {
-			if f.level == fault {
-				faults++
-			}
-			if err := write(w, c.name, f); err != nil {
-				return err
-			}
+	for name, f := range examine(ctx, load) {
+		if f.level == fault {
+			faults++
+		}
+		if err := write(w, name, f); err != nil {
+			return err
 		}
 	}
 	switch faults {
@@ -141,6 +133,27 @@ func Run(ctx context.Context, w io.Writer, load func() (*config.Config, error)) 
 		return errors.New("found 1 fault")
 	}
 	return fmt.Errorf("found %d faults", faults)
+}
+
+// examine yields each finding as it comes, with the name of its check.
+func examine(ctx context.Context, load func() (*config.Config, error)) iter.Seq2[string, finding] {
+	e := &exam{privileged: hasNetAdmin()}
+	if e.config, e.configErr = load(); e.configErr != nil {
+		e.config = nil
+	} else if snapshot, err := api.ForInterface(e.config.Interface).Status(ctx); err == nil {
+		e.daemon = &snapshot
+	} else {
+		e.daemonErr = err
+	}
+	return func(yield func(string, finding) bool) {
+		for _, c := range checks(e.config) {
+			for _, f := range e.perform(ctx, c) {
+				if !yield(c.name, f) {
+					return
+				}
+			}
+		}
+	}
 }
 
 func (e *exam) perform(ctx context.Context, c check) []finding {

@@ -7,6 +7,7 @@ import (
 	"net"
 	"time"
 
+	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/locate"
 	"sprouttunnel/internal/status"
 )
@@ -51,7 +52,7 @@ func (e *exam) checkRelay(ctx context.Context) []finding {
 // stillHears reports whether the daemon has received more since it gave before.
 func (e *exam) stillHears(ctx context.Context, before status.Peer) bool {
 	time.Sleep(listenTime)
-	now, err := status.Fetch(ctx, status.SocketPath(e.config.Interface))
+	now, err := api.ForInterface(e.config.Interface).Status(ctx)
 	return err == nil && len(now.Peers) == 1 && now.Peers[0].Receive.Packets > before.Receive.Packets
 }
 

@@ -1,5 +1,5 @@
-// Package status carries a snapshot of the running tunnel from the daemon to
-// the status command, over a Unix socket, and renders it for people.
+// Package status describes the running tunnel in a snapshot, and renders it for
+// people. Package api carries it from the daemon.
 //
 // The JSON form of a Snapshot is a public format: later releases may add
 // fields, but never rename, remove or redefine one within a Version.

@@ -5,9 +5,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"math"
-	"net"
-	"os"
 	"reflect"
 	"strings"
 	"testing"
@@ -35,7 +32,7 @@ const snapshotV1 = `{"version":1,"release":"1.0","role":"client","interface":"sp
 "drops":{"queue":7},"flows":[{"protocol":"tcp","source":"10.9.0.2:5","destination":"192.0.2.7:443","bytes":12345,"queued_bytes":1}]}]}`
 
 func example(t *testing.T) Snapshot {
-	s, err := decode(strings.NewReader(snapshotV1))
+	s, err := ReadJSON(strings.NewReader(snapshotV1))
 	must(t, err)
 	return s
 }
@@ -48,7 +45,7 @@ func TestJSONKeepsItsFields(t *testing.T) {
 	if !reflect.DeepEqual(got, want) {
 		t.Errorf("wrote %s", &out)
 	}
-	if _, err := decode(strings.NewReader(`{"version":2,"peers":0}`)); err == nil || !strings.Contains(err.Error(), "newer release") {
+	if _, err := ReadJSON(strings.NewReader(`{"version":2,"peers":0}`)); err == nil || !strings.Contains(err.Error(), "newer release") {
 		t.Errorf("a newer format gave %v", err)
 	}
 }
@@ -97,58 +94,14 @@ func FuzzSnapshot(f *testing.F) {
 	f.Add([]byte(snapshotV1))
 	f.Add([]byte(`{"peers":[{"name":"\u001b[2J","handshake_age_seconds":-1e300,"rtt_seconds":1e308}]}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		s, _ := decode(bytes.NewReader(data))
+		s, _ := ReadJSON(bytes.NewReader(data))
 		if text := render(s, record(nil, s)); strings.ContainsAny(text, "\x1b\r\a") {
 			t.Errorf("a control character reaches the terminal: %q", text)
 		}
 	})
 }
 
-func useTemporaryDirectory(t *testing.T) {
-	dir, err := os.MkdirTemp("", "status") // A socket's path must be short.
-	must(t, err)
-	t.Cleanup(func() { _ = os.RemoveAll(dir) })
-	t.Setenv("RUNTIME_DIRECTORY", dir)
-}
-
-func TestSocket(t *testing.T) {
-	useTemporaryDirectory(t)
-	path := SocketPath("a")
-	crashed, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
-	must(t, err)
-	crashed.SetUnlinkOnClose(false)
-	must(t, crashed.Close())
-	if _, err := FindSocket(t.Context()); !errors.Is(err, ErrNotRunning) {
-		t.Errorf("after a crash: %v", err)
-	}
-
-	source := func() Snapshot { return Snapshot{Peers: []Peer{{Name: "x", Send: Direction{Loss: math.NaN()}}}} }
-	server, err := Listen(path, source, nil)
-	must(t, err)
-	if _, err := Listen(path, source, nil); err == nil {
-		t.Error("a second daemon took the socket")
-	}
-	stalled, err := net.Dial("unix", path)
-	must(t, err)
-	defer stalled.Close()
-	found, err := FindSocket(t.Context())
-	must(t, err)
-	s, err := Fetch(t.Context(), found)
-	must(t, err)
-	if s.Version != Version || s.Drops == nil || s.Peers[0].Flows == nil || s.Peers[0].Name != "x" {
-		t.Errorf("got %+v", s)
-	}
-
-	second, err := Listen(SocketPath("b"), source, nil)
-	must(t, err)
-	if _, err := FindSocket(t.Context()); err == nil || !strings.Contains(err.Error(), "(a, b)") {
-		t.Errorf("with two daemons: %v", err)
-	}
-	must(t, errors.Join(server.Close(), second.Close()))
-	if _, err := os.Stat(path); err == nil {
-		t.Error("the socket is still there")
-	}
-}
+var errNotRunning = errors.New("not running")
 
 func TestWatchDrawsHistoryAndOutlastsARestart(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
@@ -159,7 +112,7 @@ func TestWatchDrawsHistoryAndOutlastsARestart(t *testing.T) {
 		s.Peers[0].Send.ActualBitsPerSecond = float64(calls % 8)
 		switch calls++; calls {
 		case 3:
-			return Snapshot{}, ErrNotRunning
+			return Snapshot{}, errNotRunning
 		case 8*graphWidth + 1:
 			cancel()
 		}
@@ -172,8 +125,8 @@ func TestWatchDrawsHistoryAndOutlastsARestart(t *testing.T) {
 			t.Errorf("%q is missing", want)
 		}
 	}
-	fail := func() (Snapshot, error) { return Snapshot{}, ErrNotRunning }
-	if err := Watch(t.Context(), &out, fail, time.Microsecond, false); !errors.Is(err, ErrNotRunning) {
+	fail := func() (Snapshot, error) { return Snapshot{}, errNotRunning }
+	if err := Watch(t.Context(), &out, fail, time.Microsecond, false); !errors.Is(err, errNotRunning) {
 		t.Errorf("with no daemon: %v", err)
 	}
 }

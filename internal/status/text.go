@@ -22,6 +22,19 @@ func WriteJSON(w io.Writer, s Snapshot, indent bool) error {
 	return encoder.Encode(s.normalized())
 }
 
+// ReadJSON reads a snapshot that a daemon wrote.
+func ReadJSON(r io.Reader) (Snapshot, error) {
+	var s Snapshot
+	err := json.NewDecoder(r).Decode(&s)
+	if s.Version > Version {
+		return Snapshot{}, fmt.Errorf("the daemon is from a newer release (status format %d): use its binary", s.Version)
+	}
+	if err != nil {
+		return Snapshot{}, fmt.Errorf("read the daemon's status: %w; see `journalctl -u sprouttunnel`", err)
+	}
+	return s, nil
+}
+
 // WriteText writes a snapshot for people to read.
 func WriteText(w io.Writer, s Snapshot) error {
 	_, err := io.WriteString(w, render(s, nil))

@@ -13,6 +13,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/lab/testbed"
 	"sprouttunnel/internal/status"
 )
@@ -146,9 +147,9 @@ func (m *machine) status() status.Snapshot {
 func (m *machine) fetchStatus() (snapshot status.Snapshot, err error) {
 	ctx := within(m.t, waitTimeout)
 	err = m.Do(func() error {
-		path, err := status.FindSocket(ctx)
+		daemon, err := api.Find(ctx)
 		if err == nil {
-			snapshot, err = status.Fetch(ctx, path)
+			snapshot, err = daemon.Status(ctx)
 		}
 		return err
 	})

@@ -1,0 +1,52 @@
+package tunnel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"sprouttunnel/config"
+	"sprouttunnel/internal/api"
+	"sprouttunnel/internal/doctor"
+	"sprouttunnel/internal/session"
+)
+
+// endpoints returns all that the local API serves.
+func (t *Tunnel) endpoints() *api.Mux {
+	mux := api.NewMux(t.snapshot)
+	api.ConfigPaths.Handle(mux, func(context.Context, api.None) ([]string, error) { return api.Spellings(t.config.Load().Path), nil })
+	api.Tune.Handle(mux, t.tune)
+	doctor.Serve(mux, t.config.Load)
+	if cl, ok := t.role.(*client); ok {
+		mux.HandlePause(func(ctx context.Context, length time.Duration) (bool, error) {
+			return cl.pauseForCaller(ctx, length, t.config.Load().Client.KillSwitch)
+		})
+	}
+	return mux
+}
+
+// tune starts from the settings in force and not from the file, so a member
+// cannot apply an edit that root has yet to finish.
+func (t *Tunnel) tune(ctx context.Context, change api.Tuning) (inForce api.Tuning, err error) {
+	err = t.reloadWith(ctx, func(old *config.Config) (*config.Config, error) {
+		if old.Client == nil {
+			return nil, errors.New("this is a relay: each client chooses its own profile and multipath mode")
+		}
+		c, err := old.WithTuning("", change.Profile)
+		if err != nil {
+			return nil, err
+		}
+		if change.Multipath != "" {
+			if !slices.Contains(session.ModeNames, change.Multipath) {
+				return nil, fmt.Errorf("%q is no multipath mode: choose from %s", change.Multipath, strings.Join(session.ModeNames, ", "))
+			}
+			c.Client.Multipath = change.Multipath // WithTuning has copied it.
+		}
+		inForce = api.Tuning{Profile: c.Client.Profile, Multipath: c.Client.Multipath}
+		return c, nil
+	})
+	return inForce, err
+}
