@@ -2,6 +2,7 @@ package hostnet
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
@@ -57,8 +58,9 @@ func (r relayRules) arriving() *chain {
 	}
 	c.add(not(tunnel), accept())
 	if !r.AllowLinkLocal {
-		c.refuse(prohibited, to(netip.MustParsePrefix("169.254.0.0/16")))
-		c.refuse(prohibited, to(linkLocal6))
+		for _, p := range providerServices(r.device.addresses) {
+			c.refuse(prohibited, to(p))
+		}
 	}
 	// The kernel's own answer is rate-limited, which would leave most
 	// connections to time out.
@@ -121,4 +123,30 @@ func (r relayRules) notARouter() []*chain {
 	shut(ipv4(), r.closed4)
 	shut(ipv6(), r.closed6)
 	return []*chain{onward, c}
+}
+
+// providerServices lists the link-local ranges, and the other addresses at which
+// clouds hand out a machine's credentials. One inside the tunnel's subnets is a client's.
+func providerServices(subnets []netip.Prefix) (list []netip.Prefix) {
+	for _, text := range []string{
+		"169.254.0.0/16", "fe80::/10",
+		"fd00:ec2::/64",          // Amazon
+		"fd20:ce::254/128",       // Google
+		"fd00:c1::a9fe:a9fe/128", // Oracle
+		"192.0.0.192/32",         // Oracle
+		"100.100.100.200/32",     // Alibaba
+		"168.63.129.16/32",       // Azure
+		"fd00:42::42/128",        // Scaleway
+		"fd00:a9fe:a9fe::1/128",  // Akamai
+	} {
+		p := netip.MustParsePrefix(text)
+		if !p.Addr().IsLinkLocalUnicast() && slices.ContainsFunc(subnets, p.Overlaps) {
+			continue
+		}
+		list = append(list, p)
+		if p.Addr().Is4() { // NAT64's well-known prefix leads there too.
+			list = append(list, netip.PrefixFrom(netip.MustParseAddr("64:ff9b::"+p.Addr().String()), 96+p.Bits()))
+		}
+	}
+	return list
 }
