@@ -11,15 +11,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// appendMasqueradeTo adds the rule `udp masquerade to :FIRST-LAST` to a chain. The
+// appendMasqueradeTo adds the rule `MATCH masquerade to :FIRST-LAST` to a chain. The
 // library leaves out the flag without which the kernel ignores the ports.
-func appendMasqueradeTo(table *nftables.Table, chain string, ports portRange) error {
+func appendMasqueradeTo(table *nftables.Table, chain string, match clause, ports portRange) error {
 	family := byte(table.Family)
 	rule := nlsocket.NewAttributeEncoder()
 	rule.String(unix.NFTA_RULE_TABLE, table.Name)
 	rule.String(unix.NFTA_RULE_CHAIN, chain)
 	rule.Nested(unix.NFTA_RULE_EXPRESSIONS, func(list *nlsocket.AttributeEncoder) error {
-		for _, e := range append(udp(), &expr.Immediate{Register: 1, Data: network16(ports.first)}, &expr.Immediate{Register: 2, Data: network16(ports.last)}) {
+		for _, e := range append(match, &expr.Immediate{Register: 1, Data: network16(ports.first)}, &expr.Immediate{Register: 2, Data: network16(ports.last)}) {
 			list.Do(unix.NLA_F_NESTED|unix.NFTA_LIST_ELEM, func() ([]byte, error) { return expr.Marshal(family, e) })
 		}
 		list.Nested(unix.NFTA_LIST_ELEM, encodeMasqueradeTo)

@@ -76,6 +76,19 @@ func (r relayRules) translation() []*chain {
 	const half = 1 << 15
 	low := &chain{name: "nat-to-low-port", masqueradeTo: &portRange{1024, half - 1}}
 	high := &chain{name: "nat-to-high-port", masqueradeTo: &portRange{half, math.MaxUint16}}
+	move := func(match clause) {
+		nat.add(match, fromPort(*high.masqueradeTo), jump(low.name))
+		nat.add(match, jump(high.name))
+	}
+	var chains []*chain
+	if !r.noSocketLookup {
+		servers := newHostServers()
+		chains = append(r.guardServers(), r.findServers(servers))
+		for _, s := range servers {
+			move(slices.Concat(leaving, s.protocol, s.has(source)))
+			guard.add(leaving, s.protocol, not(isConfirmed()), s.has(source), drop())
+		}
+	}
 	for _, holders := range []*portHolders{
 		newPortHolders("port-holders4", ipv4(), nftables.TypeIPAddr, 12),
 		newPortHolders("port-holders6", ipv6(), nftables.TypeIP6Addr, 8),
@@ -85,9 +98,7 @@ func (r relayRules) translation() []*chain {
 		claim.add(datagram, holders.has(holders.key), holders.renew(holders.key), accept())
 		claim.add(datagram, taken.lacks(source), holders.renew(holders.key), taken.renew(source))
 
-		second := slices.Concat(datagram, taken.has(source), holders.lacks(holders.key))
-		nat.add(second, fromPort(*high.masqueradeTo), jump(low.name))
-		nat.add(second, jump(high.name))
+		move(slices.Concat(datagram, taken.has(source), holders.lacks(holders.key)))
 	}
 	nat.add(leaving, masquerade())
 
@@ -96,7 +107,7 @@ func (r relayRules) translation() []*chain {
 	// packet undoes the choice.
 	guard.add(leaving, udp(), fromPort(port(r.ListenPort)), isNew(), drop())
 	guard.add(leaving, udp(), taken.renew(source))
-	chains := []*chain{claim, low, high, nat, guard}
+	chains = append(chains, claim, low, high, nat, guard)
 	if !r.noSocketLookup {
 		chains = append(chains, r.unsolicited(taken))
 	}

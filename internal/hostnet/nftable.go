@@ -30,6 +30,8 @@ type chain struct {
 	sets []*leaseSet
 	// masqueradeTo, if set, ends the chain. Its rule comes a moment after the others.
 	masqueradeTo *portRange
+	// unreadable marks a chain whose rules the library can write but not read back.
+	unreadable bool
 }
 
 func filterChain(name string, hook *nftables.ChainHook) *chain {
@@ -113,10 +115,13 @@ func (f *firewall) ensure(chains []*chain) (repaired bool, err error) {
 
 func (f *firewall) intact(conn *nftables.Conn) bool {
 	for _, c := range f.installed {
+		if c.unreadable {
+			continue
+		}
 		rules, err := conn.GetRules(f.table(), &nftables.Chain{Name: c.name})
 		want := len(c.rules)
 		if c.masqueradeTo != nil {
-			want++
+			want += len(transports())
 		}
 		if err != nil || len(rules) != want {
 			return false
@@ -143,8 +148,10 @@ func (f *firewall) replace(conn *nftables.Conn, chains []*chain) error {
 	}
 	err := conn.Flush()
 	for _, c := range chains {
-		if c.masqueradeTo != nil && err == nil {
-			err = appendMasqueradeTo(table, c.name, *c.masqueradeTo)
+		for _, transport := range transports() {
+			if c.masqueradeTo != nil && err == nil {
+				err = appendMasqueradeTo(table, c.name, transport, *c.masqueradeTo)
+			}
 		}
 	}
 	return err

@@ -64,6 +64,8 @@ func protocol(number byte) clause { return meta(expr.MetaKeyL4PROTO, number) }
 func tcp() clause                 { return protocol(unix.IPPROTO_TCP) }
 func udp() clause                 { return protocol(unix.IPPROTO_UDP) }
 
+func transports() []clause { return []clause{udp(), tcp()} }
+
 func from(p netip.Prefix) clause { return addressAt(p, 12, 8) }
 func to(p netip.Prefix) clause   { return addressAt(p, 16, 24) }
 
@@ -175,8 +177,17 @@ const (
 
 func isRedirected() clause { return connectionHas(expr.CtKeySTATUS, statusDestinationNAT) }
 
-func setMark() clause {
-	return clause{&expr.Immediate{Register: 1, Data: native32(Mark)}, &expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: 1}}
+func isMasqueraded() clause { return connectionHas(expr.CtKeySTATUS, statusSourceNAT) }
+
+// isConfirmed matches all of a connection's packets but the first.
+func isConfirmed() clause { return connectionHas(expr.CtKeySTATUS, statusConfirmed) }
+
+func constant(data []byte) clause { return clause{&expr.Immediate{Register: 1, Data: data}} }
+
+func setMark() clause { return setMarkTo(Mark) }
+
+func setMarkTo(mark uint32) clause {
+	return append(constant(native32(mark)), &expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: 1})
 }
 
 // markConnection leaves alone a connection that another program has marked.

@@ -64,7 +64,7 @@ func StartRelay(o RelayOptions) (*Relay, error) {
 }
 
 func (r *Relay) start() {
-	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR |
+	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE |
 		1<<(unix.RTNLGRP_IPV4_NETCONF-1) | 1<<(unix.RTNLGRP_IPV6_NETCONF-1)
 	r.watcher = newWatcher(groups, r.log)
 	r.watcher.start(
@@ -118,6 +118,12 @@ func (r *Relay) ensureTable() (repaired bool, err error) {
 	r.rules.upstream6 = slices.ContainsFunc(addresses, func(a netlink.Addr) bool {
 		return a.LinkIndex != r.device.index && toAddr(a.IP).Is6()
 	})
+	r.rules.uplinkAddresses = nil
+	for _, stranger := range strangers {
+		if u, ok := findInternetLink(stranger); ok {
+			r.rules.uplinkAddresses = append(r.rules.uplinkAddresses, u.own)
+		}
+	}
 	r.rules.ipv6Off = ipv6Off() && !r.rules.upstream6
 	r.rules.closed4 = slices.DeleteFunc(r.journal.closedInterfaces(unix.AF_INET), isTunnel)
 	r.rules.closed6 = slices.DeleteFunc(r.journal.closedInterfaces(unix.AF_INET6), isTunnel)
@@ -128,7 +134,7 @@ func (r *Relay) ensureTable() (repaired bool, err error) {
 		r.rules.noSocketLookup = err == nil
 	}
 	if err == nil && r.rules.noSocketLookup {
-		err = minorError{errors.New("the kernel lacks nft_socket, so some peer-to-peer calls need their own relays")}
+		err = minorError{errors.New("the kernel lacks nft_socket, so some peer-to-peer calls need their own relays, and a client may be lent the UDP port of a new server")}
 	}
 	return repaired, err
 }

@@ -23,6 +23,8 @@ type relayRules struct {
 	ipv6Off bool
 	// serverPorts are the UDP ports that had a server when we started.
 	serverPorts []uint16
+	// uplinkAddresses are those from which clients' packets reach the Internet.
+	uplinkAddresses []netip.Addr
 	// noSocketLookup says that the kernel lacks nft_socket.
 	noSocketLookup bool
 }
@@ -85,6 +87,8 @@ func (r relayRules) forward() *chain {
 	for _, subnet := range r.device.addresses {
 		c.add(not(out), isReply(), to(subnet), drop()) // After a crash, these would take the default route.
 	}
+	// This SYN is for a server or a published port of the host's, whose port a client holds.
+	c.add(out, initialSYN(), isReply(), isMasqueraded(), drop())
 	c.add(isEstablished(), accept())
 	if !r.NoNAT {
 		c.add(in, isInvalid(), drop()) // NAT skips it, so it would leave with the client's address.

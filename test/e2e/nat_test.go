@@ -109,3 +109,50 @@ func TestRelaysOwnUDPServersKeepTheirPorts(t *testing.T) {
 	lent := w.laptop.udpSocket(5002).mappedTo(friend, server4)
 	w.server.udpSocket(0).reaches(w.relay.udpSocket(lent), outer4, lent)
 }
+
+// mappedTCPPort connects from a port, and returns the port that the server sees.
+func (w *world) mappedTCPPort(port uint16, server netip.Addr) uint16 {
+	w.t.Helper()
+	far, err := w.server.ListenTCP(netip.AddrPortFrom(server, 0))
+	must(w.t, err)
+	defer far.Close()
+	dialer := net.Dialer{LocalAddr: &net.TCPAddr{Port: int(port)}, Timeout: waitTimeout}
+	var near net.Conn
+	must(w.t, w.laptop.Do(func() (err error) { near, err = dialer.Dial("tcp", far.Addr().String()); return err }))
+	defer near.Close()
+	accepted, err := far.Accept()
+	must(w.t, err)
+	defer accepted.Close()
+	return accepted.RemoteAddr().(*net.TCPAddr).AddrPort().Port()
+}
+
+func TestNATLendsNoPortOfAServerThatStartsLater(t *testing.T) {
+	w := connectedWorld(t)
+	w.laptop.reaches(server6)
+	for port, c := range map[uint16]struct{ bound, server netip.Addr }{
+		22: {netip.IPv6Unspecified(), server4}, 40000: {netip.IPv6Unspecified(), server6}, 5000: {relay4, server4}, 5001: {relay6, server6},
+	} {
+		streams, err := w.relay.ListenTCP(netip.AddrPortFrom(c.bound, port))
+		must(t, err)
+		defer streams.Close()
+		datagrams, err := w.relay.ListenUDP(netip.AddrPortFrom(c.bound, port))
+		must(t, err)
+		defer datagrams.Close()
+		if tcp, udp := w.mappedTCPPort(port, c.server), w.laptop.udpSocket(port).mappedTo(w.server.udpSocket(0), c.server); tcp == port || udp == port {
+			t.Errorf("beside servers on %s port %d, a client got TCP port %d and UDP port %d", c.bound, port, tcp, udp)
+		}
+	}
+
+	// A server starts on a port that is already lent.
+	client, friend := w.laptop.udpSocket(6000), w.server.udpSocket(0)
+	late := w.relay.udpSocket(client.mappedTo(friend, server4))
+	friend.send("for the server", outer4, late.port())
+	w.laptop.reaches(server4) // The datagram would be ahead of the answer.
+	must(t, late.Close())
+	friend.send("for the client", outer4, late.port())
+	got := make([]byte, 100)
+	must(t, client.SetReadDeadline(time.Now().Add(waitTimeout)))
+	if n, err := client.Read(got); err != nil || string(got[:n]) != "for the client" {
+		t.Errorf("the client received %q, %v", got[:n], err)
+	}
+}
