@@ -93,8 +93,8 @@ func (cl *client) servePauses(ctx context.Context) {
 
 func (cl *client) startPause(length time.Duration) error {
 	host := cl.host.Load()
-	if err := host.SetPaused(true); err != nil {
-		_ = host.SetPaused(false) // which cannot fail
+	if err := host.PauseUntil(time.Now().Add(length)); err != nil {
+		_ = host.PauseUntil(time.Time{}) // which cannot fail
 		return err
 	}
 	cl.pauser.until.Store(int64(clockNow() + length))
@@ -104,7 +104,7 @@ func (cl *client) startPause(length time.Duration) error {
 
 func (cl *client) endPause(cause string) {
 	if cl.pauser.left() > 0 {
-		_ = cl.host.Load().SetPaused(false) // which cannot fail
+		_ = cl.host.Load().PauseUntil(time.Time{}) // which cannot fail
 		cl.pauser.until.Store(0)
 		cl.pauser.budget.end(clockNow())
 		cl.log.Info("the pause has ended, and traffic goes through the tunnel again", zap.String("cause", cause))

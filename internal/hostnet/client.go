@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"slices"
 	"sync"
+	"time"
 
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
@@ -67,8 +68,8 @@ type Client struct {
 	// relay and links are what Links last took and gave.
 	relay []netip.Addr
 	links []Link
-	// wantPaused is what SetPaused last took, and pauseCallers wait for the next pass.
-	wantPaused   bool
+	// pauseEnd is what PauseUntil last took, and pauseCallers wait for the next pass.
+	pauseEnd     time.Time
 	pauseCallers []chan<- error
 }
 
@@ -193,7 +194,7 @@ func (c *Client) Close() error { return c.close() }
 func (c *Client) undo() error {
 	defer c.journal.release()
 	c.watcher.stop()
-	c.pause.closeBypass()
+	c.pause.table.close()
 	var tableErr error
 	if c.rules.killSwitch && c.firewall.installed != nil {
 		c.rules.redirection.off = true

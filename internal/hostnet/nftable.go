@@ -44,13 +44,6 @@ func natChain(name string, hook *nftables.ChainHook, priority *nftables.ChainPri
 
 func (c *chain) add(clauses ...clause) { c.rules = append(c.rules, slices.Concat(clauses...)) }
 
-func (c *chain) addTo(conn *nftables.Conn, table *nftables.Table) {
-	added := conn.AddChain(&nftables.Chain{Table: table, Name: c.name, Type: c.kind, Hooknum: c.hook, Priority: c.priority})
-	for _, rule := range c.rules {
-		conn.AddRule(&nftables.Rule{Table: table, Chain: added, Exprs: rule})
-	}
-}
-
 // refuse rejects what matches. TCP gets a reset, which unlike ICMP is never
 // rate-limited, so a connection always fails at once.
 func (c *chain) refuse(code uint8, matches ...clause) {
@@ -82,11 +75,7 @@ func (f *firewall) table() *nftables.Table {
 
 // withNftables runs use on a connection of its own, since an error sticks to one.
 func withNftables(use func(*nftables.Conn) error) error {
-	conn, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(c *nlsocket.Conn) error {
-		// The kernel queues an answer for every rule of a batch before we read any.
-		const room = 8 << 20
-		return errors.Join(c.SetReadBuffer(room), c.SetWriteBuffer(room), c.SetDeadline(time.Now().Add(nftablesTimeout)))
-	}))
+	conn, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(prepareSocket))
 	if err != nil {
 		return err
 	}
@@ -138,13 +127,8 @@ func (f *firewall) replace(conn *nftables.Conn, chains []*chain) error {
 	if len(chains) > 0 {
 		conn.AddTable(table)
 	}
-	for _, c := range chains {
-		for _, set := range c.sets {
-			if err := set.addTo(conn, table); err != nil {
-				return err
-			}
-		}
-		c.addTo(conn, table)
+	if err := addChains(conn, table, chains); err != nil {
+		return err
 	}
 	err := conn.Flush()
 	for _, c := range chains {
@@ -162,5 +146,26 @@ func (f *firewall) remove() error {
 		return explain("delete nftables table "+f.table().Name, err)
 	}
 	f.installed = nil
+	return nil
+}
+
+func prepareSocket(c *nlsocket.Conn) error {
+	// The kernel queues an answer for every rule of a batch before we read any.
+	const room = 8 << 20
+	return errors.Join(c.SetReadBuffer(room), c.SetWriteBuffer(room), c.SetDeadline(time.Now().Add(nftablesTimeout)))
+}
+
+func addChains(conn *nftables.Conn, table *nftables.Table, chains []*chain) error {
+	for _, c := range chains {
+		for _, set := range c.sets {
+			if err := set.addTo(conn, table); err != nil {
+				return err
+			}
+		}
+		added := conn.AddChain(&nftables.Chain{Table: table, Name: c.name, Type: c.kind, Hooknum: c.hook, Priority: c.priority})
+		for _, rule := range c.rules {
+			conn.AddRule(&nftables.Rule{Table: table, Chain: added, Exprs: rule})
+		}
+	}
 	return nil
 }

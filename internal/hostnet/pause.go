@@ -1,46 +1,50 @@
 package hostnet
 
 import (
+	"errors"
 	"net/netip"
+	"time"
 
 	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
 	"github.com/vishvananda/netlink"
 )
 
-// SetPaused sends new connections and DNS outside the tunnel, past the kill
-// switch, or ends that. Connections inside the tunnel stay there. It returns
+// PauseUntil sends new connections and DNS outside the tunnel, past the kill
+// switch. The zero time ends that. Connections inside the tunnel stay there. It returns
 // once the host has changed, and must not be called during or after Close.
-func (c *Client) SetPaused(paused bool) error {
+func (c *Client) PauseUntil(end time.Time) error {
 	done := make(chan error, 1)
 	c.mu.Lock()
-	c.wantPaused, c.pauseCallers = paused, append(c.pauseCallers, done)
+	c.pauseEnd, c.pauseCallers = end, append(c.pauseCallers, done)
 	c.mu.Unlock()
 	c.watcher.poke()
 	return <-done
 }
 
-// A pause is the state of SetPaused in the watcher's goroutine.
+// A pause is the state of PauseUntil in the watcher's goroutine.
 type pause struct {
 	// callers wait for the present pass.
 	callers []chan<- error
-	// bypass owns the table that passes the kill switch.
-	bypass *nftables.Conn
-	err    error
+	table   pauseTable
+	err     error
 }
 
 // ensurePause is the first step of a pass.
 func (c *Client) ensurePause() (bool, error) {
 	c.mu.Lock()
-	paused := c.wantPaused
+	end := c.pauseEnd
 	c.pause.callers, c.pauseCallers = c.pauseCallers, nil
 	c.mu.Unlock()
-	c.pause.err = nil
-	if !paused {
-		c.pause.closeBypass()
-	} else if c.rules.killSwitch && c.pause.bypass == nil {
-		c.pause.bypass, c.pause.err = openBypass(c.rules.device.name, c.options.Addresses)
+	var chains []*chain
+	if !end.IsZero() {
+		chains = c.rules.pauseChains()
 	}
-	paused = paused && c.pause.err == nil
+	c.pause.err = c.pause.table.ensure(chains, end)
+	if errors.Is(c.pause.err, errNoOwnedTables) && !c.rules.killSwitch {
+		c.pause.err = nil // The routing rules alone let this host out.
+	}
+	paused := !end.IsZero() && c.pause.err == nil
 	c.adapting, c.rules.paused = paused != c.rules.paused, paused
 	return false, c.pause.err
 }
@@ -53,13 +57,6 @@ func (p *pause) answerCallers() (bool, error) {
 	return false, nil
 }
 
-func (p *pause) closeBypass() {
-	if p.bypass != nil {
-		_ = p.bypass.CloseLasting() // The descriptor is gone in any case.
-		p.bypass = nil
-	}
-}
-
 // pausedRules leave the tunnel only its own subnets, and the connections already in it.
 func pausedRules(addresses []netip.Prefix) (rules []*netlink.Rule) {
 	for _, p := range addresses {
@@ -68,4 +65,29 @@ func pausedRules(addresses []netip.Prefix) (rules []*netlink.Rule) {
 		rules = append(rules, toSubnet, fromHost)
 	}
 	return rules
+}
+
+// pauseGate is the set whose elements expire when the pause is to end.
+const pauseGate = "open"
+
+func gateIsOpen() clause {
+	return clause{&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: 1}, &expr.Lookup{SourceRegister: 1, SetName: pauseGate}}
+}
+
+// pauseChains mark packets just before the kill switch sees them. Once the gate
+// has closed they act as a kill switch themselves, until the routes are restored.
+func (r clientRules) pauseChains() []*chain {
+	chains := []*chain{r.blockLeaks()}
+	for _, c := range []*chain{filterChain("output", nftables.ChainHookOutput), filterChain("forward", nftables.ChainHookForward)} {
+		c.priority = nftables.ChainPriorityRef(*nftables.ChainPriorityFilter - 1)
+		c.add(outOn(r.device.name), accept())
+		for _, p := range r.device.addresses {
+			c.add(from(single(p.Addr())), accept())
+		}
+		c.add(gateIsOpen(), marked(0), setMark())
+		c.add(gateIsOpen(), accept())
+		c.add(jump(killSwitchChain))
+		chains = append(chains, c)
+	}
+	return chains
 }

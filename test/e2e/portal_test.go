@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 
 	"sprouttunnel/internal/hostnet"
@@ -179,4 +180,20 @@ func TestAnotherLinkCarriesOnBesideAPortal(t *testing.T) {
 	w.unfilter()
 	w.laptop.pauseEnds()
 	w.advances(down, up)
+}
+
+func TestTheKernelEndsAPauseWhileTheDaemonHangs(t *testing.T) {
+	withAndWithoutKillSwitch(t, func(t *testing.T, w *world, _ bool) {
+		w.addWitness()
+		w.connect()
+		w.laptop.sprouttunnel("pause")
+		conn := w.laptop.isSeenAs(witness4, laptop4)
+		w.laptop.sprouttunnel("pause", "2s")
+		must(t, w.laptop.daemon.Signal(syscall.SIGSTOP))
+		eventually(t, "an open connection is cut", func() bool { return passesByte(conn, conn) != nil })
+		w.laptop.isRefusedBy(witness4, witness6)
+		must(t, w.laptop.daemon.Signal(syscall.SIGCONT))
+		w.laptop.pauseEnds()
+		w.laptop.isSeenAs(witness4, relay4)
+	})
 }
