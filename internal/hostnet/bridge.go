@@ -24,10 +24,11 @@ func (c *Client) ensureSharing() (repaired bool, err error) {
 			return false, explain("list interfaces", listErr)
 		}
 		chains = c.rules.bridgeChains(links)
-		if readSysctl(forwardingOn(c.rules.share)) == "0" {
-			err = c.journal.setSysctls([]sysctl{{forwardingOn(c.rules.share), "1"}}, nil)
+		var wanted []sysctl
+		for _, name := range append(c.rules.openedForPause(), c.rules.share) {
+			wanted = append(wanted, sysctl{forwardingOn(name), "1"})
 		}
-		err = errors.Join(err, writeSysctl(forwardingOn(c.rules.device.name), "1"))
+		err = errors.Join(c.journal.releaseForwarding(wanted), c.journal.setSysctls(wanted, nil), writeSysctl(forwardingOn(c.rules.device.name), "1"))
 	}
 	if chains == nil {
 		c.bridge.installed = nil

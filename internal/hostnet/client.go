@@ -212,12 +212,10 @@ func undoClient(j *journal, keepTable bool) error {
 	dnsErr := j.restoreDNS()
 	_, rulesErr := ensureRules(nil)
 	_, routesErr := ensureRoutes(nil)
-	if readSysctl(forwarding4) == "1" { // Another program now forwards for every interface.
-		j.Sysctls = slices.DeleteFunc(j.Sysctls, func(s sysctl) bool { return s.Name != srcValidMark })
-	}
+	forwardingErr := j.releaseForwarding(nil)
 	var tableErr error
 	if !keepTable {
 		tableErr = errors.Join(removeBridgeTable(), (&firewall{role: roleClient}).remove())
 	}
-	return errors.Join(dnsErr, rulesErr, routesErr, ensureLinkRoutes(nil), tableErr, j.resumeConnectivityCheck(), j.restoreSysctls())
+	return errors.Join(dnsErr, forwardingErr, rulesErr, routesErr, ensureLinkRoutes(nil), tableErr, j.resumeConnectivityCheck(), j.restoreSysctls())
 }

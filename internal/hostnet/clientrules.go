@@ -19,8 +19,8 @@ type clientRules struct {
 	killSwitch  bool
 	paused      bool
 	share       string
-	// routesIPv6 says that the host forwards that family.
-	routesIPv6 bool
+	// routesIPv4 and routesIPv6 say that the host forwards that family.
+	routesIPv4, routesIPv6 bool
 	// connected networks pass the kill switch.
 	connected []Route
 	// uplinks have a default route, and overlays belong to other VPNs.
@@ -41,7 +41,7 @@ func (r *clientRules) fitHost(o ClientOptions, relay netip.Addr) (Network, error
 		return !usable && anyContains(o.Addresses, server)
 	})
 	r.dns, r.prefixes = o.DNS, tunnelPrefixes(o, d)
-	r.routesIPv6 = readSysctl(forwarding6) == "1"
+	r.routesIPv4, r.routesIPv6 = readSysctl(forwarding4) == "1", readSysctl(forwarding6) == "1"
 	network, err := ReadNetwork(d.name)
 	if err != nil {
 		return network, err
@@ -60,13 +60,34 @@ func (r *clientRules) fitHost(o ClientOptions, relay netip.Addr) (Network, error
 }
 
 func (r clientRules) routingRules() (rules []*netlink.Rule) {
-	if r.paused {
-		return pausedRules(r.device.addresses)
-	}
 	for _, c := range r.captures {
 		rules = append(rules, nestingRules(c, r.prefixes, r.device.addresses)...)
 	}
-	return append(rules, policyRules(r.prefixes)...)
+	rules = append(rules, policyRules(r.prefixes)...)
+	if r.paused {
+		next := firstOf(rules)
+		for _, family := range r.families() {
+			rules = append(rules, r.pauseRules(family, next)...)
+		}
+	}
+	return rules
+}
+
+// families lists those in which anything goes through the tunnel.
+func (r clientRules) families() (families []int) {
+	for _, p := range r.prefixes {
+		families = append(families, familyOf(p.Addr()))
+	}
+	return slices.Compact(families)
+}
+
+// firstOf returns the priority ahead of which a rule precedes all of these.
+func firstOf(rules []*netlink.Rule) int {
+	priority := firstPriority
+	for _, r := range rules {
+		priority = min(priority, r.Priority)
+	}
+	return priority
 }
 
 // nested names the other VPNs whose own packets must go through the tunnel.

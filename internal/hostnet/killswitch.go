@@ -10,6 +10,7 @@ func (r clientRules) blockLeaks() *chain {
 	c.add(inOn(r.device.name), accept())
 	c.add(outOn("lo"), accept())
 	c.add(marked(Mark), accept())
+	c.add(marked(pauseMark), accept())
 	c.add(neighbourDiscovery(), accept())
 	for _, name := range r.nested() {
 		c.add(outOn(name), accept())

@@ -23,10 +23,7 @@ type linkRouting struct {
 
 // routeLinks puts its rules just ahead of the given ones.
 func routeLinks(chosen []defaultLink, relay []netip.Addr, others []*netlink.Rule) (lr linkRouting) {
-	priority := firstPriority
-	for _, r := range others {
-		priority = min(priority, r.Priority)
-	}
+	priority := firstOf(others)
 	relay = slices.DeleteFunc(slices.Clone(relay), netip.Addr.Is6)
 	slices.SortFunc(relay, netip.Addr.Compare)
 	relay = slices.Compact(relay)

@@ -191,9 +191,11 @@ func setMarkTo(mark uint32) clause {
 }
 
 // markConnection leaves alone a connection that another program has marked.
-func markConnection() clause {
+func markConnection() clause { return markConnectionWith(Mark) }
+
+func markConnectionWith(mark uint32) clause {
 	return append(connectionMarked(0),
-		&expr.Immediate{Register: 1, Data: native32(Mark)}, &expr.Ct{Key: expr.CtKeyMARK, SourceRegister: true, Register: 1})
+		&expr.Immediate{Register: 1, Data: native32(mark)}, &expr.Ct{Key: expr.CtKeyMARK, SourceRegister: true, Register: 1})
 }
 
 func accept() clause          { return clause{&expr.Verdict{Kind: expr.VerdictAccept}} }

@@ -78,8 +78,7 @@ func nestingRules(c capture, prefixes, subnets []netip.Prefix) (rules []*netlink
 		}
 	}
 	// Our own packets take the main table or nothing.
-	refusal := prepend(0)
-	refusal.Mark, refusal.Type = Mark, unix.FR_ACT_UNREACHABLE
+	prepend(0).Mark = Mark
 	prepend(unix.RT_TABLE_MAIN).Mark = Mark
 	return rules
 }
@@ -113,7 +112,7 @@ func (r clientRules) keepNested(output *chain) []*chain {
 	}
 	for _, other := range r.captures {
 		for _, name := range r.uplinks {
-			if other.rule.Mark != 0 && len(r.nested()) > 0 {
+			if other.rule.Mark != 0 && len(r.nested()) > 0 && !r.paused {
 				output.add(marked(other.rule.Mark), outOn(name), jump(c.name))
 				needed = true
 			}

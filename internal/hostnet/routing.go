@@ -75,9 +75,13 @@ func policyRules(prefixes []netip.Prefix) []*netlink.Rule {
 
 func rulePriority(bits int) int { return firstPriority + 2*(128-bits) }
 
+// newRule makes one that refuses if table is 0.
 func newRule(family, priority, table int) *netlink.Rule {
 	r := netlink.NewRule()
 	r.Family, r.Priority, r.Table, r.Protocol = family, priority, table, routeProtocol
+	if table == 0 {
+		r.Type = unix.FR_ACT_UNREACHABLE
+	}
 	return r
 }
 
@@ -99,7 +103,7 @@ func compareRules(want []*netlink.Rule) (missing []*netlink.Rule, extra []netlin
 		i := slices.IndexFunc(extra, func(r netlink.Rule) bool {
 			return r.Family == w.Family && r.Priority == w.Priority && r.Table == w.Table && r.Mark == w.Mark &&
 				r.Invert == w.Invert && r.SuppressPrefixlen == w.SuppressPrefixlen && toPrefix(r.Dst) == toPrefix(w.Dst) &&
-				toPrefix(r.Src) == toPrefix(w.Src)
+				toPrefix(r.Src) == toPrefix(w.Src) && r.IifName == w.IifName
 		})
 		if i < 0 {
 			missing = append(missing, w)

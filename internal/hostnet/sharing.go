@@ -56,6 +56,11 @@ func (r clientRules) forward() *chain {
 	// Devices assume 1500 bytes, and many never act on the ICMP that says less.
 	c.add(outOn(r.device.name), clampMSS())
 	c.add(inOn(r.device.name), clampMSS())
+	// A connection from a pause cannot go on inside the tunnel. For UDP, the kernel starts a new one.
+	c.add(outOn(r.device.name), connectionMarked(pauseMark), tcp(), reset())
+	for _, name := range r.openedForPause() {
+		c.add(inOn(name), not(outOn(name)), ipv4(), not(connectionMarked(pauseMark)), drop())
+	}
 	if r.killSwitch {
 		// With br_netfilter, containers' queries to each other pass here too.
 		for _, lan := range r.connected {

@@ -55,7 +55,7 @@ func (j *journal) original(name string) (string, bool) {
 // setSysctls makes the changes in order. sideEffects names the settings that
 // the kernel overwrites along with them; those are restored after the changes.
 func (j *journal) setSysctls(changes []sysctl, sideEffects []string) error {
-	changes = slices.DeleteFunc(changes, func(s sysctl) bool { return readSysctl(s.Name) == s.Value })
+	changes = slices.DeleteFunc(slices.Clone(changes), func(s sysctl) bool { now := readSysctl(s.Name); return now == s.Value || now == "" })
 	if len(changes) == 0 {
 		return nil
 	}
@@ -98,4 +98,24 @@ func (j *journal) restoreSysctls() error {
 	}
 	j.Sysctls, j.EarlierUses = nil, nil
 	return j.save()
+}
+
+// releaseForwarding restores each interface's forwarding that a client no longer wants.
+func (j *journal) releaseForwarding(wanted []sysctl) (err error) {
+	before, routing := len(j.Sysctls), readSysctl(forwarding4) == "1"
+	j.Sysctls = slices.DeleteFunc(j.Sysctls, func(s sysctl) bool {
+		if s.Name == srcValidMark || slices.ContainsFunc(wanted, func(w sysctl) bool { return w.Name == s.Name }) {
+			return false
+		}
+		if routing { // Another program now forwards for every interface.
+			return true
+		}
+		writeErr := writeSysctl(s.Name, s.Value)
+		err = errors.Join(err, writeErr)
+		return writeErr == nil
+	})
+	if len(j.Sysctls) < before {
+		_ = j.save() // ensureSaved reports it.
+	}
+	return err
 }

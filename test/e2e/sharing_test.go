@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"net"
 	"net/netip"
 	"slices"
@@ -184,5 +185,36 @@ func TestOneDevicesCallStaysPromptBesideAnothersDownload(t *testing.T) {
 	t.Logf("a call has %d packets in flight through the tunnel, and %d without it", shared, direct)
 	if 4*(shared+1) > direct {
 		t.Error("the tunnel does not keep the call prompt")
+	}
+}
+
+func TestAPauseTreatsSharedDevicesAsTheLaptop(t *testing.T) {
+	t.Parallel()
+	for name, share := range waysToShare {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t)
+			w.addWitness()
+			w.configure()
+			w.laptop.set("kill_switch", "true")
+			device, _ := share(w)
+			w.connect()
+			before := w.laptop.state()
+			inside := device.isSeenAs(witness4, relay4)
+			call, far := device.udpSocket(0), w.server.udpSocket(0)
+			call.mappedTo(far, server4)
+
+			w.laptop.sprouttunnel("pause")
+			outside := device.isSeenAs(witness4, laptop4)
+			must(t, passesByte(inside, inside))
+			call.mappedTo(far, server4) // Only the tunnel leads there.
+
+			w.laptop.sprouttunnel("resume")
+			if err := passesByte(outside, outside); !errors.Is(err, unix.ECONNRESET) {
+				t.Errorf("a connection from the pause gave %v, want a reset", err)
+			}
+			must(t, passesByte(inside, inside))
+			device.isSeenAs(witness4, relay4)
+			w.laptop.isAsFound(before)
+		})
 	}
 }
