@@ -8,6 +8,7 @@ linters:
     - depguard
     - durationcheck
     - errorlint
+    - forbidigo
     - misspell
     - nolintlint
     - unconvert
@@ -17,6 +18,11 @@ linters:
     nolintlint:
       require-explanation: true
       require-specific: true
+    forbidigo:
+      analyze-types: true
+      forbid:
+        - pattern: ^(unix|syscall)\.(SO_MARK|SO_BINDTODEVICE|SO_BINDTOIFINDEX|BindToDevice|IP_UNICAST_IF|IPV6_UNICAST_IF|SO_DONTROUTE|MSG_DONTROUTE|AF_PACKET|AF_XDP)$
+          msg: only internal/outside makes sockets that go round the tunnel
     depguard:
       rules:
         lab-stays-out-of-the-tunnel:
@@ -67,6 +73,9 @@ linters:
   exclusions:
     presets:
       - std-error-handling
+    rules:
+      - linters: [forbidigo]
+        path: ^internal/outside/|^internal/lab/testbed/|_test\.go$
 
 formatters:
   enable:

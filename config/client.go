@@ -33,6 +33,7 @@ func readClient(t table, c *Config) *Client {
 		Routes:            list(t, "routes", parseRange),
 		DNS:               list(t, "dns", parseResolver),
 		DNSMode:           t.choice("dns_mode", "auto", "auto", "resolved", "resolvconf", "file", "redirect"),
+		DNSFallback:       t.boolean("dns_fallback", false),
 		KillSwitch:        t.boolean("kill_switch", false),
 		Share:             one(t, "share", parseInterface),
 		Multipath:         t.choice("multipath", "failover", "failover", "calls", "bond", "off"),

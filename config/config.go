@@ -111,6 +111,8 @@ type Client struct {
 	// DNSMode is how the host is told of them: "auto", "resolved", "resolvconf",
 	// "file" or "redirect".
 	DNSMode string
+	// DNSFallback gives DNS back to the network's own resolvers while the relay does not answer.
+	DNSFallback bool
 	// KillSwitch blocks traffic that would bypass the tunnel, even after a crash.
 	KillSwitch bool
 	// Share names an interface whose neighbours use the tunnel, or is "".

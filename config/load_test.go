@@ -76,6 +76,16 @@ func TestVersion1FilesKeepTheirMeaning(t *testing.T) {
 				DNSMode: "auto", Multipath: "failover", Controller: "sprout", Profile: "balanced",
 			},
 		},
+		"client-split.toml": {
+			Role: RoleClient, PrivateKey: testKey("client"), Interface: "sprout0", LogLevel: "info",
+			Addresses: prefixes("198.19.64.2/20", "fd12:3456:789a::2/64"),
+			Client: &Client{
+				RelayKey: testPublic("relaypub"), Endpoints: []Endpoint{{"192.0.2.1", 51900}},
+				Routes:  prefixes("198.51.100.0/24"),
+				DNS:     []netip.Addr{netip.MustParseAddr("198.19.64.1"), netip.MustParseAddr("fd12:3456:789a::1")},
+				DNSMode: "auto", DNSFallback: true, Multipath: "failover", Controller: "sprout", Profile: "balanced",
+			},
+		},
 		"client-full.toml": {
 			Role: RoleClient, PrivateKey: testKey("client"), Interface: "vpn7", LogLevel: "debug",
 			Addresses: prefixes("198.19.64.2/20"), PrivateKeyFile: "testdata/v1/private.key",

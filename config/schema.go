@@ -25,7 +25,7 @@ var (
 		"public_key", "preshared_key", "addresses",
 	}}
 	clientSection = section{"under [client], in a client's file", []string{
-		"relay_key", "preshared_key", "endpoints", "routes", "dns", "dns_mode", "kill_switch", "share",
+		"relay_key", "preshared_key", "endpoints", "routes", "dns", "dns_mode", "dns_fallback", "kill_switch", "share",
 		"multipath", "exclude_interfaces", "tcp_endpoints", "proxy",
 		"controller", "profile", "confidence", "delay_budget", "delta", "keepalive", "rekey",
 	}}

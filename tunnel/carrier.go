@@ -19,8 +19,6 @@ type carrier interface {
 	Write(datagram []byte, to session.AddrPair)
 	Full() bool
 	Flush() (refused int, err error)
-	// Pin is as udp.Socket describes.
-	Pin(index int) error
 	Close()
 }
 

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"maps"
 	"net/netip"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -18,6 +17,8 @@ import (
 	"sprouttunnel/internal/dnsproxy"
 	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/locate"
+	"sprouttunnel/internal/netmon"
+	"sprouttunnel/internal/outside"
 	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/status"
@@ -33,11 +34,12 @@ type client struct {
 	session *session.Client
 	rules   *remy.Table
 	// sources are the inner addresses that the relay may speak for.
-	sources    []netip.Prefix
-	killSwitch bool
-	host       atomic.Pointer[hostnet.Client]
-	proxy      atomic.Pointer[dnsproxy.Proxy]
-	search     atomic.Pointer[search]
+	sources atomic.Pointer[[]netip.Prefix]
+	// settings is the configuration in force, for any goroutine.
+	settings atomic.Pointer[config.Config]
+	host     atomic.Pointer[hostnet.Client]
+	proxy    atomic.Pointer[dnsproxy.Proxy]
+	search   atomic.Pointer[search]
 	// tcp is nil without `tcp_endpoints`.
 	tcp *stream.Client
 	// linkless is set while no link that may be used can reach the relay.
@@ -76,17 +78,14 @@ type locator interface {
 }
 
 func newClient(lg *loopGroup, c *config.Config, rules *remy.Table) (*client, error) {
-	cl := &client{loopGroup: lg, rules: rules, config: c, killSwitch: c.Client.KillSwitch, reloads: make(chan reloadRequest)}
+	cl := &client{loopGroup: lg, rules: rules, config: c, reloads: make(chan reloadRequest)}
 	cl.pauser.requests, cl.portalWatch.suspicions = make(chan pauseRequest), make(chan struct{}, 1)
 	s, err := session.NewClient(cl.sessionConfig(c), clockNow())
 	if err != nil {
 		return nil, err
 	}
 	cl.session, cl.relay = s, newPeer(s, relayAsPeer(c), 1)
-	cl.sources = slices.Concat(c.Client.Routes, c.Addresses)
-	for _, server := range c.Client.DNS {
-		cl.sources = append(cl.sources, netip.PrefixFrom(server, server.BitLen()))
-	}
+	cl.adopt(c)
 	if len(c.Client.TCPEndpoints) > 0 {
 		return cl, cl.prepareTCP(c)
 	}
@@ -109,18 +108,9 @@ func relayAsPeer(c *config.Config) config.Peer {
 	return config.Peer{Name: "relay", PublicKey: c.Client.RelayKey}
 }
 
+// clientSocket leaves the choice of link to outside.Steer, since a path may move to another.
 func clientSocket(c *config.Config) (*udp.Socket, error) {
-	return udp.Listen(udp.Config{Mark: hostnet.Mark, NoOffload: c.DisableOffload})
-}
-
-func linkOptions(c *config.Config) hostnet.LinkOptions {
-	links := hostnet.LinkOptions{Max: session.MaxPaths, Exclude: c.Client.ExcludeInterfaces}
-	if c.Client.Multipath == session.Off.String() {
-		links.Max = 1
-	} else if len(c.Client.TCPEndpoints) > 0 {
-		links.Max-- // TCP takes a path.
-	}
-	return links
+	return outside.ListenUDP(netmon.Link{}, udp.Config{NoOffload: c.DisableOffload})
 }
 
 func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
@@ -128,20 +118,18 @@ func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
 	if err != nil {
 		return nil, err
 	}
-	host, err := hostnet.StartClient(hostnet.ClientOptions{
-		Interface: c.Interface, Addresses: c.Addresses, Log: cl.log,
-		Routes: c.Client.Routes, DNS: c.Client.DNS, DNSMode: hostnet.DNSMode(c.Client.DNSMode), KillSwitch: c.Client.KillSwitch,
-		Share: c.Client.Share, StartForwarder: cl.startForwarder, Links: linkOptions(c),
-	})
+	host, err := hostnet.StartClient(hostnet.OptionsOf(c), cl.startForwarder, cl.log)
 	if err != nil {
 		return nil, errors.Join(err, suspend.close())
 	}
 	cl.host.Store(host)
 	cl.surroundings = surroundings{
-		path:       host,
-		resumes:    suspend.resumes,
-		newSocket:  func() (*udp.Socket, error) { return clientSocket(c) },
-		newLocator: func(endpoints []config.Endpoint) locator { return locate.ForClient(c, dirs.State(), endpoints...) },
+		path:      host,
+		resumes:   suspend.resumes,
+		newSocket: func() (*udp.Socket, error) { return clientSocket(c) },
+		newLocator: func(endpoints []config.Endpoint) locator {
+			return locate.ForClient(cl.settings.Load, dirs.State(), endpoints...)
+		},
 	}
 	return func() error { return errors.Join(host.Close(), suspend.close()) }, nil
 }
@@ -155,6 +143,13 @@ func (cl *client) startForwarder(split *hostnet.SplitDNS) (hostnet.Forwarder, er
 	})
 	cl.proxy.Store(proxy)
 	return proxy, err
+}
+
+// tellHostOfRelay is for dns_fallback.
+func (cl *client) tellHostOfRelay() {
+	if host := cl.host.Load(); host != nil {
+		host.SetRelayAnswers(cl.relay.status().State == status.StateConnected)
+	}
 }
 
 func (cl *client) start(ctx context.Context, g *errgroup.Group) {
@@ -180,7 +175,7 @@ func (*client) carrierFor(to session.Destination) int { return int(to.Path) }
 
 func (cl *client) accepts(inner []byte) bool {
 	source, _ := packet.Addresses(inner)
-	for _, prefix := range cl.sources {
+	for _, prefix := range *cl.sources.Load() {
 		if prefix.Contains(source) {
 			return true
 		}
@@ -206,7 +201,7 @@ type reloadRequest struct {
 	result chan error
 }
 
-func (cl *client) reload(ctx context.Context, c *config.Config) error {
+func (cl *client) reloadSession(ctx context.Context, c *config.Config) error {
 	request := reloadRequest{c, make(chan error, 1)}
 	select {
 	case cl.reloads <- request:
@@ -219,7 +214,7 @@ func (cl *client) reload(ctx context.Context, c *config.Config) error {
 }
 
 func (cl *client) describe(s *status.Snapshot) {
-	s.Role, s.KillSwitch = status.RoleClient, cl.killSwitch
+	s.Role, s.KillSwitch = status.RoleClient, cl.settings.Load().Client.KillSwitch
 	if host := cl.host.Load(); host != nil {
 		s.DNS, s.Degraded = string(host.DNSMode()), degraded(host.Faults())
 	}

@@ -9,6 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/outside"
 	"sprouttunnel/internal/session"
 )
 
@@ -20,7 +21,7 @@ type link struct {
 
 // reachable returns the endpoints in the families that the link has.
 func (l link) reachable(endpoints []netip.AddrPort) []netip.AddrPort {
-	return slices.DeleteFunc(slices.Clone(endpoints), func(e netip.AddrPort) bool { return l.Index != 0 && l.Way(e.Addr()) == "" })
+	return slices.DeleteFunc(slices.Clone(endpoints), func(e netip.AddrPort) bool { return !l.Reaches(e.Addr()) })
 }
 
 // A linkTable gives links their paths.
@@ -115,13 +116,17 @@ func (es *endpointSelector) followLinks(ctx context.Context, signalled bool) (ch
 		}
 	})
 	es.linkless.Store(len(es.links.present) == 0)
-	return changed || !slices.EqualFunc(before.present, es.links.present, func(a, b link) bool { return a.id == b.id })
+	changed = changed || !slices.EqualFunc(before.present, es.links.present, func(a, b link) bool { return a.id == b.id })
+	if changed && signalled && es.tcp != nil {
+		es.tcp.Renew(nil)
+	}
+	return changed
 }
 
 // prepareCarrier runs on the loop.
 func (es *endpointSelector) prepareCarrier(lp *loop, l link) error {
 	if c := lp.carriers[l.id]; c != nil {
-		return c.Pin(l.Index)
+		return outside.Steer(c.Fd(), l.Link)
 	}
 	return es.renewCarrier(lp, l)
 }
@@ -132,7 +137,7 @@ func (es *endpointSelector) renewCarrier(lp *loop, l link) error {
 	if err != nil {
 		return err
 	}
-	if err := socket.Pin(l.Index); err != nil {
+	if err := outside.Steer(socket.Fd(), l.Link); err != nil {
 		socket.Close()
 		return err
 	}

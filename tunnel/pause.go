@@ -2,6 +2,7 @@ package tunnel
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -9,6 +10,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"sprouttunnel/internal/hostplan"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/status"
 )
@@ -28,6 +30,8 @@ type pauser struct {
 	requests chan pauseRequest
 	// until is the end of the pause on the session's clock, which runs during suspend, or zero.
 	until atomic.Int64
+	// link is the one by which the pause leads out. It belongs to servePauses.
+	link string
 }
 
 type pauseRequest struct {
@@ -66,8 +70,7 @@ func (cl *client) servePauses(ctx context.Context) {
 			return
 		case request := <-cl.pauser.requests:
 			if request.length == 0 {
-				cl.endPause("`sprouttunnel resume`")
-				request.result <- nil
+				request.result <- cl.endPause("`sprouttunnel resume`")
 				continue
 			}
 			silent, _ = cl.linksByAnswer()
@@ -76,12 +79,13 @@ func (cl *client) servePauses(ctx context.Context) {
 			stillSilent, answering := cl.linksByAnswer()
 			switch now := clockNow(); {
 			case slices.ContainsFunc(answering, func(link string) bool { return slices.Contains(silent, link) || slices.Contains(silent, "") }):
-				cl.endPause("the relay answers")
+				_ = cl.endPause("the relay answers")
 			case now >= time.Duration(cl.pauser.until.Load()):
-				cl.endPause("its time is up")
+				_ = cl.endPause("its time is up")
 			case now >= probeAt:
 				probeAt = now + pauseProbeInterval
 				cl.probePaths(ctx)
+				cl.followPortal()
 			}
 			if len(answering) == 0 {
 				stillSilent = append(stillSilent, "") // Any link's answer will do, even a new one's.
@@ -91,24 +95,52 @@ func (cl *client) servePauses(ctx context.Context) {
 	}
 }
 
+// leadOut pauses the host towards the link of a portal, if one is known.
+func (cl *client) leadOut(length time.Duration) error {
+	link := cl.pauser.link
+	if portals := cl.portals(); len(portals) > 0 {
+		link = portals[0].Link
+	}
+	err := cl.host.Load().Pause(hostplan.Pause{Until: time.Now().Add(length), Link: link})
+	if err == nil {
+		cl.pauser.link = link
+	}
+	return err
+}
+
 func (cl *client) startPause(length time.Duration) error {
-	host := cl.host.Load()
-	if err := host.PauseUntil(time.Now().Add(length)); err != nil {
-		_ = host.PauseUntil(time.Time{}) // which cannot fail
-		return err
+	if err := cl.leadOut(length); err != nil {
+		return fmt.Errorf("cannot pause: %w", err)
 	}
 	cl.pauser.until.Store(int64(clockNow() + length))
 	cl.log.Warn("paused: "+status.PausedNotice, zap.Duration("at_most", length))
 	return nil
 }
 
-func (cl *client) endPause(cause string) {
-	if cl.pauser.left() > 0 {
-		_ = cl.host.Load().PauseUntil(time.Time{}) // which cannot fail
-		cl.pauser.until.Store(0)
-		cl.pauser.budget.end(clockNow())
-		cl.log.Info("the pause has ended, and traffic goes through the tunnel again", zap.String("cause", cause))
+// followPortal is for one that is found only after the pause has begun.
+func (cl *client) followPortal() {
+	if portals := cl.portals(); len(portals) > 0 && portals[0].Link != cl.pauser.link {
+		if err := cl.leadOut(cl.pauser.left()); err != nil {
+			cl.reportFailure("lead the pause to the portal", err)
+		}
 	}
+}
+
+// endPause logs its error too.
+func (cl *client) endPause(cause string) error {
+	if cl.pauser.left() == 0 {
+		return nil
+	}
+	err := cl.host.Load().Resume()
+	cl.pauser.link = ""
+	cl.pauser.until.Store(0)
+	cl.pauser.budget.end(clockNow())
+	if err != nil {
+		cl.log.Error("the pause has ended, but traffic may not be protected; still trying", zap.String("cause", cause), zap.Error(err))
+		return fmt.Errorf("the pause has ended, but traffic may not be protected: %w\nThe daemon keeps trying: see `sprouttunnel status`", err)
+	}
+	cl.log.Info("the pause has ended, and traffic goes through the tunnel again", zap.String("cause", cause))
+	return nil
 }
 
 func (cl *client) probePaths(ctx context.Context) {

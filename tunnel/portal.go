@@ -8,6 +8,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/portal"
 	"sprouttunnel/internal/status"
 )
@@ -57,7 +58,9 @@ func (cl *client) checkForPortals(ctx context.Context) (anyFound bool) {
 	var found []status.Portal
 	silent, _ := cl.linksByAnswer()
 	for _, link := range silent {
-		signIn, ok := portal.Detect(ctx, link, cl.host.Load().Resolvers())
+		c := cl.settings.Load()
+		host, _ := hostnet.Look(c.Interface) // Without its resolvers there are still the probes.
+		signIn, ok := portal.Detect(ctx, host.Link(link), host.Resolvers(c.Addresses, host.Link(link)))
 		if !ok {
 			continue
 		}

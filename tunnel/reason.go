@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/netmon"
 	"sprouttunnel/internal/status"
 )
 
@@ -27,7 +27,7 @@ func whyNotConnected(relay status.Peer, s *search, linkless bool) string {
 		return "looking up the relay's address"
 	case len(s.endpoints) == 0:
 		return s.err.Error()
-	case !slices.ContainsFunc(s.endpoints, func(e netip.AddrPort) bool { return hostnet.HasRoute(e.Addr()) }):
+	case !slices.ContainsFunc(s.endpoints, func(e netip.AddrPort) bool { return netmon.HasRoute(e.Addr()) }):
 		return fmt.Sprintf("this host has no route to %v: connect it to a network", s.endpoints)
 	case linkless:
 		return fmt.Sprintf("no link that it may use leads to %v: connect another, or change `exclude_interfaces`", s.endpoints)

@@ -14,6 +14,7 @@ import (
 	"sprouttunnel/internal/congestion/remy"
 	"sprouttunnel/internal/dnsproxy"
 	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/hostplan"
 	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/saturator"
 	"sprouttunnel/internal/session"
@@ -66,8 +67,8 @@ func newRelay(lg *loopGroup, c *config.Config, rules *remy.Table) (*relay, error
 }
 
 func (r *relay) setUpHost(c *config.Config) (undo func() error, err error) {
-	options := hostnet.RelayOptions{
-		Interface: c.Interface, Addresses: c.Addresses, ListenPort: c.Relay.ListenPort, Log: r.log,
+	options := hostplan.Relay{
+		Interface: c.Interface, Addresses: c.Addresses, ListenPort: c.Relay.ListenPort,
 		NoNAT: !c.Relay.NAT, AllowClientToClient: !c.Relay.IsolateClients, AllowLinkLocal: !c.Relay.BlockLinkLocal,
 	}
 	closeProxy := func() error { return nil }
@@ -80,7 +81,7 @@ func (r *relay) setUpHost(c *config.Config) (undo func() error, err error) {
 			options.DNSPort, closeProxy = proxy.Port(), proxy.Close
 		}
 	}
-	host, err := hostnet.StartRelay(options)
+	host, err := hostnet.StartRelay(options, c.Relay.Endpoints, r.log)
 	if err != nil {
 		return nil, errors.Join(err, closeProxy())
 	}

@@ -2,15 +2,21 @@ package tunnel
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/inet"
+	"sprouttunnel/internal/session"
+	"sprouttunnel/internal/stream"
 )
 
-// Reload applies a new configuration: a relay's peers, or a client's keys,
-// endpoints and controller. Peers that did not change are not disturbed, and a
+// Reload applies a new configuration: a relay's peers, or any setting of a
+// client's [client] table and its key. Peers that did not change are not disturbed, and a
 // removed peer is cut off before Reload returns. Any other change needs a
 // restart, and is an error. After an error nothing has changed.
 func (t *Tunnel) Reload(ctx context.Context, c *config.Config) error {
@@ -68,15 +74,50 @@ func needRestart(old, next *config.Config) (keys []string) {
 		fixed("recordings", a.RefuseRecordings == b.RefuseRecordings)
 	}
 	if a, b := old.Client, next.Client; a != nil {
-		fixed("routes", slices.Equal(a.Routes, b.Routes))
-		fixed("dns", slices.Equal(a.DNS, b.DNS))
-		fixed("dns_mode", a.DNSMode == b.DNSMode)
-		fixed("kill_switch", a.KillSwitch == b.KillSwitch)
-		fixed("tcp_endpoints", slices.Equal(a.TCPEndpoints, b.TCPEndpoints))
-		fixed("proxy", a.Proxy.URL().String() == b.Proxy.URL().String())
-		fixed("share", a.Share == b.Share)
-		fixed("multipath", a.Multipath == b.Multipath)
-		fixed("exclude_interfaces", slices.Equal(a.ExcludeInterfaces, b.ExcludeInterfaces))
+		fixed("tcp_endpoints", (len(a.TCPEndpoints) == 0) == (len(b.TCPEndpoints) == 0)) // TCP has a path or none.
 	}
 	return keys
+}
+
+// reload changes the host first, since only that can be put back.
+func (cl *client) reload(ctx context.Context, c *config.Config) error {
+	trial, err := session.NewClient(cl.sessionConfig(c), clockNow())
+	if err != nil {
+		return err
+	}
+	trial.Close()
+	old, host := cl.settings.Load(), cl.host.Load()
+	if host == nil {
+		return cl.finishReload(ctx, c)
+	}
+	if err := host.Configure(hostnet.OptionsOf(c)); err != nil {
+		return fmt.Errorf("%s: the host does not take these settings: %w", c.Path, err)
+	}
+	if err := cl.finishReload(ctx, c); err != nil {
+		return errors.Join(err, host.Configure(hostnet.OptionsOf(old)))
+	}
+	return nil
+}
+
+func (cl *client) finishReload(ctx context.Context, c *config.Config) error {
+	if err := cl.reloadSession(ctx, c); err != nil {
+		return err
+	}
+	if cl.adopt(c); cl.tcp != nil {
+		cl.tcp.Renew(stream.Routes(c))
+	}
+	return nil
+}
+
+// adopt keeps the earlier sources, whose open connections stay in the tunnel.
+func (cl *client) adopt(c *config.Config) {
+	sources := slices.Concat(c.Client.Routes, c.Addresses)
+	for _, server := range c.Client.DNS {
+		sources = append(sources, inet.Single(server))
+	}
+	if earlier := cl.sources.Load(); earlier != nil {
+		sources = append(sources, slices.DeleteFunc(slices.Clone(*earlier), func(p netip.Prefix) bool { return slices.Contains(sources, p) })...)
+	}
+	cl.sources.Store(&sources)
+	cl.settings.Store(c)
 }

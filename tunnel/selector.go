@@ -58,6 +58,7 @@ func (es *endpointSelector) run(ctx context.Context) {
 			return
 		case e := <-es.events:
 			es.handle(ctx, e)
+			es.tellHostOfRelay()
 		case r := <-es.results:
 			es.takeResult(ctx, r)
 		case <-es.retry:
@@ -73,6 +74,7 @@ func (es *endpointSelector) run(ctx context.Context) {
 			es.note(zap.InfoLevel, "woke from suspend", zap.Duration("slept", slept.Round(time.Second)))
 		case request := <-es.reloads:
 			request.result <- es.apply(ctx, request.config)
+			es.tellHostOfRelay()
 		}
 	}
 }

@@ -85,8 +85,6 @@ func (c *streamCarrier) Flush() (refused int, err error) {
 	return refused, err
 }
 
-func (*streamCarrier) Pin(int) error { return nil }
-
 func (c *streamCarrier) Close() { _ = c.ready.Close() }
 
 // listenOnTCP leaves the relay to serve UDP alone if the port cannot be had.
@@ -124,9 +122,12 @@ func (cl *client) prepareTCP(c *config.Config) error {
 		return err
 	}
 	cl.tcp = stream.NewClient(stream.ClientOptions{
-		Routes: stream.Routes(c, linkOptions(c)), Receive: l.stream.receive,
+		Routes: stream.Routes(c), Receive: l.stream.receive,
 		Idle:   max(c.Client.Keepalive, session.DefaultKeepalive) + 10*time.Second,
 		Failed: func(err error) { cl.reportFailure("connect over TCP", err) },
+		Lost: func() {
+			_ = cl.withSession(context.Background(), func(l *loop, s *session.Client) { s.Probe(l.now, session.StreamPath) })
+		},
 	})
 	return nil
 }

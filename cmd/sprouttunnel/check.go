@@ -12,6 +12,7 @@ import (
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/congestion"
+	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/service"
 )
 
@@ -33,6 +34,9 @@ setting that the chosen controller ignores.`,
 		}
 		for _, warning := range append(service.Exposures(c), ignoredSettings(c)...) {
 			cmd.PrintErrln("warning:", warning)
+		}
+		if advice := hostnet.SplitDNSAdvice(c); advice.What != "" {
+			cmd.PrintErrf("warning: %s: %s: %s\n", c.Path, advice.What, advice.Fix)
 		}
 		if *quiet {
 			return nil

@@ -9,7 +9,7 @@ import (
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/doctor"
-	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/firewall"
 )
 
 const notLastingHint = "Rules added with iptables or nft last until a reboot, so add them to your saved rules too."
@@ -68,8 +68,8 @@ func openFirewall(cmd *cobra.Command, c *config.Config) error {
 	return nil
 }
 
-func printIfNotLasting(cmd *cobra.Command, blocks []hostnet.Block) {
-	if slices.ContainsFunc(blocks, func(b hostnet.Block) bool { return len(b.Commands) > 0 && !b.Lasting }) {
+func printIfNotLasting(cmd *cobra.Command, blocks []firewall.Block) {
+	if slices.ContainsFunc(blocks, func(b firewall.Block) bool { return len(b.Commands) > 0 && !b.Lasting }) {
 		cmd.PrintErrln(notLastingHint)
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"golang.org/x/term"
 
 	"sprouttunnel/config"
-	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/firewall"
 )
 
 // commandLine spells out a command on the file at path, ready to paste into a shell.
@@ -15,7 +15,7 @@ func commandLine(command, path string) string {
 	if path == config.DefaultPath {
 		return "sudo sprouttunnel " + command
 	}
-	return "sprouttunnel " + command + " " + hostnet.Command{"--config", path}.String()
+	return "sprouttunnel " + command + " " + firewall.Command{"--config", path}.String()
 }
 
 func startCommandLine(path string) string {

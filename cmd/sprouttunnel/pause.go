@@ -16,7 +16,8 @@ func newPauseCommand() *cobra.Command {
 		Long: `Pause lets traffic and DNS out directly, even past the kill switch, so that a
 captive portal's page can open. It ends as soon as a relay that was silent
 answers, after DURATION (5m by default, 24h at most), on "sprouttunnel resume",
-or when the daemon stops or crashes.
+or when the daemon stops or crashes. Connections that begin in a pause are cut
+when it ends.
 
 It needs root, or membership of the group sprouttunnel. With the kill switch on,
 members can pause for 15m at a time, and for 1h in any 24h.`,
@@ -39,7 +40,8 @@ members can pause for 15m at a time, and for 1h in any 24h.`,
 		if _, err := daemon.Pause(cmd.Context(), length); err != nil {
 			return err
 		}
-		fmt.Fprintf(cmd.OutOrStdout(), "Paused: %s.\nThis ends when a silent relay answers, after %v, or on `sprouttunnel resume`.\n", status.PausedNotice, length)
+		fmt.Fprintf(cmd.OutOrStdout(), "Paused: %s.\nThis ends when a silent relay answers, after %v, or on `sprouttunnel resume`.\n"+
+			"Connections that begin now will be cut when it ends.\n", status.PausedNotice, length)
 		return nil
 	}
 	return cmd
@@ -58,12 +60,15 @@ func newResumeCommand() *cobra.Command {
 			return err
 		}
 		wasPaused, err := daemon.Pause(cmd.Context(), 0)
+		if err != nil {
+			return err
+		}
 		if wasPaused {
 			fmt.Fprintln(cmd.OutOrStdout(), "Resumed: traffic goes through the tunnel again.")
-		} else if err == nil {
+		} else {
 			fmt.Fprintln(cmd.OutOrStdout(), "The tunnel was not paused.")
 		}
-		return err
+		return nil
 	}
 	return cmd
 }

@@ -14,7 +14,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/net/dns/dnsmessage"
 
-	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/netmon"
 )
 
 const (
@@ -56,7 +56,7 @@ func newUpstream(list func() []netip.AddrPort, log *zap.Logger) *upstream {
 
 // SystemUpstreams returns the servers of /etc/resolv.conf that the C library would ask.
 func SystemUpstreams() (servers []netip.AddrPort) {
-	addresses := hostnet.SystemResolvers()
+	addresses := netmon.SystemResolvers()
 	if len(addresses) == 0 {
 		addresses = []netip.Addr{netip.MustParseAddr("127.0.0.1")} // As the C library does.
 	}

@@ -14,6 +14,9 @@ import (
 
 	"sprouttunnel/internal/dnsproxy"
 	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/hostplan"
+	"sprouttunnel/internal/netmon"
+	"sprouttunnel/internal/outside"
 )
 
 const (
@@ -30,12 +33,16 @@ const (
 
 var (
 	errCannotResolve = errors.New("answers but cannot resolve names")
+	errRefusedHere   = errors.New("cannot be asked, because a rule on this host refuses the query")
 	errNoAnswer      = errors.New("does not answer")
 )
 
 func (e *exam) checkClientDNS(ctx context.Context) []finding {
 	var found []finding
 	servers := e.config.Client.DNS
+	if advice := hostnet.SplitDNSAdvice(e.config); advice.What != "" {
+		found = append(found, finding{warning, advice.What, advice.Fix})
+	}
 	if len(servers) == 0 {
 		found = append(found, finding{warning, "dns is empty, so lookups may bypass the tunnel", "remove the dns line from " + e.config.Path + " to use the relay's resolver"})
 	}
@@ -46,7 +53,7 @@ func (e *exam) checkClientDNS(ctx context.Context) []finding {
 		return fail("the daemon was started without DNS settings", "systemctl restart sprouttunnel")
 	}
 	if e.audit != nil {
-		found = append(found, findings(fault, e.audit.DNSLeaks(hostnet.DNSMode(e.daemon.DNS)))...)
+		found = append(found, findings(fault, e.audit.DNSLeaks(hostplan.DNSMode(e.daemon.DNS)))...)
 	}
 	if !e.relayAnswers || e.tunnelDead {
 		return append(found, finding{level: skipped, what: "needs the relay"})
@@ -56,7 +63,7 @@ func (e *exam) checkClientDNS(ctx context.Context) []finding {
 		return append(found, e.explainDeadServer(ctx, servers[0], err)...)
 	}
 	if err := resolveAsPrograms(ctx); err != nil {
-		return append(found, fail(fmt.Sprintf("programs cannot resolve names with %v from /etc/resolv.conf: %v", hostnet.SystemResolvers(), err),
+		return append(found, fail(fmt.Sprintf("programs cannot resolve names with %v from /etc/resolv.conf: %v", netmon.SystemResolvers(), err),
 			"start or mend that resolver, or let the daemon write the file: `sprouttunnel status` says if it cannot")...)
 	}
 	if len(found) > 0 {
@@ -70,14 +77,20 @@ func (e *exam) explainDeadServer(ctx context.Context, server netip.Addr, err err
 	const turnOn = "set dns = true on the relay, or name another server with dns in "
 	refused := errors.Is(err, unix.ECONNREFUSED)
 	switch {
+	case errors.Is(err, errRefusedHere):
+		return fail(err.Error(), "see the firewalls and routes lines above, or `nft list ruleset`")
+	case hostnet.WayTo(server) != e.config.Interface:
+		return fail(fmt.Sprintf("%v, and this host routes it by %q, not through the tunnel", err, hostnet.WayTo(server)), "mend that route, or name another server with dns in "+e.config.Path)
 	case !slices.ContainsFunc(e.config.Addresses, func(p netip.Prefix) bool { return p.Contains(server) }):
 		return fail(err.Error(), "name another server with dns in "+e.config.Path)
 	case errors.Is(err, errCannotResolve):
 		return fail(err.Error(), "run `sprouttunnel doctor` on the relay, whose own resolver is failing")
-	case e.relayProbes && errors.Is(hostnet.ProbeResolver.Send(ctx, e.config.Interface), unix.EHOSTUNREACH), !e.relayProbes && refused:
+	case e.relayProbes && errors.Is(sendProbe(ctx, hostplan.ProbeResolver, e.config.Interface), unix.EHOSTUNREACH), !e.relayProbes && refused:
 		return fail("the relay does not serve DNS", turnOn+e.config.Path)
 	case !refused && errors.Is(query(ctx, netip.AddrPortFrom(server, 53), opcodeStatus), errCannotResolve):
 		return fail(fmt.Sprintf("the DNS server %s %v", server, errCannotResolve), "run `sprouttunnel doctor` on the relay, whose own resolver is failing")
+	case !e.relayProbes:
+		return fail(err.Error(), "check this host's firewall, then "+askTheRelay)
 	}
 	return fail(fmt.Sprintf("the relay's firewall drops DNS queries to %s", server), askTheRelay)
 }
@@ -137,15 +150,17 @@ func query(ctx context.Context, server netip.AddrPort, opcode dnsmessage.OpCode)
 	if err != nil {
 		return err
 	}
-	conn, err := (&net.Dialer{Control: hostnet.DirectDNS}).DialContext(ctx, "udp", server.String())
+	conn, err := (&net.Dialer{Control: outside.DirectDNS}).DialContext(ctx, "udp", server.String())
 	if err != nil {
 		return fmt.Errorf("cannot be reached: %w", err)
 	}
 	defer conn.Close()
 	reply := make([]byte, 512)
 	for range queryTries {
-		_ = conn.SetDeadline(time.Now().Add(queryTimeout)) // It is open.
-		_, _ = conn.Write(request)                         // The read then fails too.
+		_ = conn.SetDeadline(time.Now().Add(queryTimeout))             // It is open.
+		if _, err := conn.Write(request); errors.Is(err, unix.EPERM) { // After another error the read fails too.
+			return errRefusedHere
+		}
 		n, err := conn.Read(reply)
 		if errors.Is(err, unix.ECONNREFUSED) {
 			return fmt.Errorf("%w: %w", errNoAnswer, unix.ECONNREFUSED)

@@ -62,6 +62,9 @@ type exam struct {
 
 	// Checks set these for those after them.
 	audit *hostnet.Audit
+	// trials are nil until the links have been tried.
+	trials           []trial
+	ownFirewallDrops bool
 	// relayAnswers is about handshakes, and the others about probes inside the tunnel.
 	relayAnswers, relayProbes, tunnelDead bool
 }
@@ -97,6 +100,7 @@ func checks(c *config.Config) []check {
 			{"forwarding", (*exam).checkForwarding, 0},
 			{"firewalls", (*exam).checkRelayFirewalls, needsPrivilege},
 			{"subnets", (*exam).checkSubnets, 0},
+			{"TCP address", (*exam).checkTCPAddress, 0},
 			{"peers", (*exam).checkPeers, 0},
 			{"DNS", (*exam).checkRelayDNS, needsPrivilege},
 		}...)
@@ -108,7 +112,7 @@ func checks(c *config.Config) []check {
 		{"pause", (*exam).checkPause, 0},
 		{"routes", (*exam).checkRoutes, needsPrivilege | needsNoPause},
 		{"relay", (*exam).checkRelay, needsPrivilege},
-		{"links", (*exam).checkOtherLinks, 0},
+		{"links", (*exam).checkLinks, 0},
 		{"traffic", (*exam).checkTraffic, needsPrivilege | needsNoPause},
 		{"DNS", (*exam).checkClientDNS, needsPrivilege | needsNoPause},
 	}...)

@@ -8,13 +8,14 @@ import (
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/dnsproxy"
+	"sprouttunnel/internal/firewall"
 	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/status"
 )
 
 // RelayBlocks finds what this host's other firewalls would drop of a relay's traffic.
-func RelayBlocks(c *config.Config) ([]hostnet.Block, error) {
-	options := hostnet.RelayOptions{Interface: c.Interface, Addresses: c.Addresses, ListenPort: c.Relay.ListenPort}
+func RelayBlocks(c *config.Config) ([]firewall.Block, error) {
+	options := firewall.Relay{Interface: c.Interface, Addresses: c.Addresses, ListenPort: c.Relay.ListenPort}
 	if !c.Relay.TCPAddress.IsLoopback() {
 		options.TCPPort = c.Relay.TCPPort
 	}
@@ -30,7 +31,7 @@ func RelayBlocks(c *config.Config) ([]hostnet.Block, error) {
 			public = append(public, addr)
 		}
 	}
-	return hostnet.RelayBlocks(options, public...)
+	return firewall.RelayBlocks(options, public...)
 }
 
 func (e *exam) checkRelayFirewalls(context.Context) (found []finding) {
@@ -63,13 +64,16 @@ func RelayPorts(r *config.Relay) string {
 	return fmt.Sprint("UDP port ", r.ListenPort, " and TCP port ", r.TCPPort)
 }
 
-func (e *exam) checkClientFirewalls(context.Context) []finding {
-	likely, err := hostnet.OutputBlocks(e.config.Interface, e.config.Client.Endpoints[0].Port)
+func (e *exam) checkClientFirewalls(context.Context) (found []finding) {
+	likely, err := firewall.OutputBlocks(e.config.Interface, e.config.Client.Endpoints[0].Port)
 	if err != nil {
 		return cannotLook(err)
 	}
-	if len(likely) > 0 {
-		return findings(warning, likely)
+	for _, b := range likely {
+		found = append(found, finding{warning, b.What, b.Fix})
+	}
+	if e.ownFirewallDrops = len(found) > 0; e.ownFirewallDrops {
+		return found
 	}
 	return ok("none on this host is in the way")
 }

@@ -10,7 +10,8 @@ import (
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/congestion"
-	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/netmon"
+	"sprouttunnel/internal/outside"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/stream"
 )
@@ -29,8 +30,8 @@ func newSession(c *config.Config, endpoints []netip.AddrPort) (*session.Client, 
 
 // handshake returns the endpoint that answers. It never confirms the handshake,
 // so the relay changes no key or address of a tunnel that is running.
-func handshake(ctx context.Context, c *config.Config, endpoints []netip.AddrPort) (netip.AddrPort, error) {
-	packets, err := (&net.ListenConfig{Control: hostnet.MarkSocket}).ListenPacket(ctx, "udp", ":0")
+func handshake(ctx context.Context, c *config.Config, link netmon.Link, endpoints []netip.AddrPort) (netip.AddrPort, error) {
+	packets, err := (&net.ListenConfig{Control: outside.Control(link)}).ListenPacket(ctx, "udp", ":0")
 	if err != nil {
 		return netip.AddrPort{}, err
 	}
@@ -82,7 +83,7 @@ func handshakeOverTCP(ctx context.Context, c *config.Config) error {
 	defer cancel()
 	answers, failures := make(chan []byte), make(chan error, 1)
 	client := stream.NewClient(stream.ClientOptions{
-		Routes: stream.Routes(c, hostnet.LinkOptions{Max: session.MaxPaths, Exclude: c.Client.ExcludeInterfaces}), Idle: handshakeTimeout,
+		Routes: stream.Routes(c), Idle: handshakeTimeout,
 		Failed: func(err error) { failures <- err }, // One datagram makes one round.
 		Receive: func(ctx context.Context, datagram []byte, _ session.AddrPair) {
 			select {

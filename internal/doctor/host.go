@@ -3,9 +3,9 @@ package doctor
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"os"
-	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -53,12 +53,12 @@ func (e *exam) checkTUN(context.Context) []finding {
 }
 
 func (e *exam) checkForwarding(context.Context) []finding {
-	network, err := hostnet.ReadNetwork(e.config.Interface)
+	host, err := hostnet.Look(e.config.Interface)
 	if err != nil {
 		return cannotLook(err)
 	}
-	found := findings(fault, network.ForwardingProblems(e.config.Addresses, e.daemon != nil))
-	if !slices.ContainsFunc(network.Routes, func(r hostnet.Route) bool { return r.Prefix.Bits() == 0 }) {
+	found := findings(fault, hostnet.ForwardingProblems(host, e.config.Addresses, e.daemon != nil))
+	if len(host.Uplinks()) == 0 {
 		found = append(found, finding{warning, "this host has no default route, so clients reach only its own networks", "ip route add default via GATEWAY"})
 	}
 	switch {
@@ -75,12 +75,21 @@ func cannotLook(err error) []finding {
 }
 
 func (e *exam) checkSubnets(context.Context) []finding {
-	network, err := hostnet.ReadNetwork(e.config.Interface)
+	host, err := hostnet.Look(e.config.Interface)
 	if err != nil {
 		return cannotLook(err)
 	}
-	if found := findings(fault, network.Overlaps(e.config.Addresses)); len(found) > 0 {
+	if found := findings(fault, hostnet.Overlaps(host, e.config.Addresses)); len(found) > 0 {
 		return found
 	}
 	return ok("no overlap with this host's networks")
+}
+
+// checkTCPAddress says nothing unless the relay is waiting for that address.
+func (e *exam) checkTCPAddress(context.Context) []finding {
+	address := e.config.Relay.TCPAddress.WithZone("")
+	if !address.IsGlobalUnicast() || hostnet.WayTo(address) == "lo" {
+		return nil
+	}
+	return warn(fmt.Sprintf("this host does not have %s, so the TCP port is closed until it does", address), "correct tcp_address in "+e.config.Path+", unless the address is still to come")
 }

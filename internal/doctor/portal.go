@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/inet"
 	"sprouttunnel/internal/portal"
 	"sprouttunnel/internal/status"
 )
@@ -19,16 +20,6 @@ func (e *exam) checkPause(context.Context) []finding {
 	return warn(fmt.Sprintf("for up to %v more, %s", left, status.PausedNotice), "sprouttunnel resume")
 }
 
-// checkOtherLinks reports the portals that the tunnel is getting around.
-func (e *exam) checkOtherLinks(context.Context) (found []finding) {
-	if e.daemon != nil && e.relayAnswers {
-		for _, p := range e.daemon.Portals {
-			found = append(found, finding{warning, p.String(), status.PortalFix})
-		}
-	}
-	return found
-}
-
 // blamePortal is for a relay that cannot be found or heard. It returns otherwise if there is no portal.
 func (e *exam) blamePortal(ctx context.Context, otherwise []finding) []finding {
 	fix := status.PortalFix
@@ -38,8 +29,11 @@ func (e *exam) blamePortal(ctx context.Context, otherwise []finding) []finding {
 	if e.daemon != nil && len(e.daemon.Portals) > 0 {
 		return fail(e.daemon.Portals[0].String(), fix)
 	}
-	if signIn, found := portal.Detect(ctx, "", hostnet.NetworkResolvers(e.config.Interface, e.config.Addresses)); found {
-		return fail(status.Portal{SignIn: signIn}.String(), fix)
+	host, _ := hostnet.Look(e.config.Interface, inet.Strangers...) // The routes check reports a failure to look.
+	for _, link := range host.Links(hostnet.OptionsOf(e.config).Links, inet.Strangers...) {
+		if signIn, found := portal.Detect(ctx, link, host.Resolvers(e.config.Addresses, link)); found {
+			return fail(status.Portal{Link: link.Name, SignIn: signIn}.String(), fix)
+		}
 	}
 	return otherwise
 }

@@ -7,6 +7,8 @@ import (
 	"net"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/locate"
 	"sprouttunnel/internal/status"
@@ -27,11 +29,16 @@ func (e *exam) checkRelay(ctx context.Context) []finding {
 	if err != nil {
 		return e.tryTCP(ctx, fail(err.Error(), "check that this host is online and that the name has an A or AAAA record"))
 	}
-	answered, err := handshake(ctx, e.config, endpoints)
+	best := e.try(ctx, e.linksTo(endpoints))
+	answered, err := best.answered, best.err
 	switch {
+	case errors.Is(err, errNoLink):
+		return e.tryTCP(ctx, fail(err.Error(), "connect another, or change exclude_interfaces in "+e.config.Path))
+	case errors.Is(err, unix.EPERM), errors.Is(err, errSilent) && e.ownFirewallDrops:
+		return e.tryTCP(ctx, fail("this host's own firewall may keep it from the relay: "+err.Error(), "see the firewalls line above"))
 	case errors.Is(err, errSilent):
-		return e.tryTCP(ctx, fail(fmt.Sprintf("no answer from %v", endpoints),
-			"run `sprouttunnel doctor` on the relay, open its UDP port at the provider, and compare keys with `sprouttunnel peer list` there: a relay ignores unknown ones"))
+		return e.tryTCP(ctx, fail(fmt.Sprintf("no answer from %v on any link, so the fault is in the network or at the relay", endpoints),
+			"if this network works otherwise, run `sprouttunnel doctor` on the relay, open its UDP port at the provider, and compare keys with `sprouttunnel peer list` there: a relay ignores unknown ones"))
 	case errors.As(err, new(*net.OpError)):
 		return e.tryTCP(ctx, fail(err.Error(), "connect this host to a network that can reach the relay"))
 	case err != nil:

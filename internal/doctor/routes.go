@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/hostplan"
+	"sprouttunnel/internal/status"
 )
 
 // catchUpTime lets the daemon follow a change of network that came just before doctor.
@@ -21,7 +23,7 @@ func (e *exam) checkRoutes(context.Context) []finding {
 	return found
 }
 
-// compareRoutes compares the host with the file.
+// compareRoutes compares the host with the plan that the file gives.
 func (e *exam) compareRoutes() []finding {
 	if !e.clientRuns() {
 		return skip("needs the tunnel")
@@ -29,9 +31,7 @@ func (e *exam) compareRoutes() []finding {
 	c := e.config
 	peer, _ := e.relayPeer()
 	endpoint, _ := netip.ParseAddrPort(peer.Endpoint) // There may be none yet.
-	audit, err := hostnet.NewAudit(hostnet.ClientOptions{
-		Interface: c.Interface, Addresses: c.Addresses, Routes: c.Client.Routes, DNS: c.Client.DNS, KillSwitch: c.Client.KillSwitch, Share: c.Client.Share,
-	}, endpoint.Addr())
+	audit, err := hostnet.NewAudit(hostnet.OptionsOf(c).Client, hostplan.State{Endpoint: endpoint.Addr(), RelaySilent: peer.State != status.StateConnected})
 	if err != nil {
 		return cannotLook(err)
 	}
@@ -41,7 +41,7 @@ func (e *exam) compareRoutes() []finding {
 	}
 	e.audit = audit
 	leaks, exceptions := audit.Bypasses()
-	if found := append(findings(fault, append(missing, leaks...)), findings(warning, exceptions)...); len(found) > 0 {
+	if found := append(findings(fault, append(missing, leaks...)), findings(warning, append(exceptions, audit.Refused()...))...); len(found) > 0 {
 		return found
 	}
 	if other := audit.NestedVPN(); other != "" {

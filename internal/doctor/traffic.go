@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/hostplan"
 )
 
 const askTheRelay = "run `sprouttunnel doctor` on the relay, which prints the commands that its firewall needs"
@@ -22,7 +22,7 @@ func (e *exam) checkTraffic(ctx context.Context) []finding {
 	case !slices.ContainsFunc(e.config.Addresses, func(p netip.Prefix) bool { return p.Addr().Is4() }):
 		return skip("needs an IPv4 tunnel address")
 	}
-	err := hostnet.ProbeArrival.Send(ctx, e.config.Interface)
+	err := sendProbe(ctx, hostplan.ProbeArrival, e.config.Interface)
 	var failure *net.OpError
 	switch {
 	case errors.As(err, &failure) && failure.Op != "read":
@@ -36,7 +36,7 @@ func (e *exam) checkTraffic(ctx context.Context) []finding {
 			"check that `addresses` matches `sprouttunnel peer list` on the relay, and that no firewall here drops what comes in on "+e.config.Interface)
 	}
 	e.relayProbes = true
-	switch err := hostnet.ProbeForwarding.Send(ctx, e.config.Interface); {
+	switch err := sendProbe(ctx, hostplan.ProbeForwarding, e.config.Interface); {
 	case err == nil:
 		return ok("packets reach the relay, and it forwards them")
 	case errors.Is(err, unix.ENETUNREACH):

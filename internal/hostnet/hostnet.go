@@ -1,5 +1,6 @@
 // Package hostnet makes, keeps and undoes the tunnel's changes to the host:
 // addresses, policy routes, sysctls, an nftables table and the resolver.
+// Package netmon reads the host and package hostplan decides; this one applies.
 //
 // Rules, routes and tables carry fixed names and numbers, so they can be found
 // and removed with no other record. A value that we overwrite goes into a
@@ -11,14 +12,18 @@
 package hostnet
 
 import (
-	"errors"
 	"fmt"
+	"net/netip"
+	"slices"
 	"time"
 
-	"github.com/vishvananda/netlink"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
-	"golang.org/x/sys/unix"
+
+	"sprouttunnel/config"
+	"sprouttunnel/internal/inet"
+	"sprouttunnel/internal/netmon"
+	"sprouttunnel/internal/nft"
 )
 
 // A role names one end's journal and nftables table.
@@ -38,14 +43,6 @@ func warn(log *zap.Logger, problems []Problem) {
 	}
 }
 
-// explain adds the usual remedy to an error from the kernel.
-func explain(action string, err error) error {
-	if errors.Is(err, unix.EPERM) {
-		return fmt.Errorf("%s: %w; run as root or with CAP_NET_ADMIN", action, err)
-	}
-	return fmt.Errorf("%s: %w", action, err)
-}
-
 // limited lets each message through five times a minute, since other programs
 // decide how often we have something to repair.
 func limited(log *zap.Logger) *zap.Logger {
@@ -57,12 +54,35 @@ func limited(log *zap.Logger) *zap.Logger {
 	}))
 }
 
-// dump repeats a netlink listing that a concurrent change has interrupted.
-func dump[T any](list func() ([]T, error)) (items []T, err error) {
-	for range 10 {
-		if items, err = list(); !errors.Is(err, netlink.ErrDumpInterrupted) {
-			break
+// Overlaps returns a problem for each of the host's networks that shares
+// addresses with a tunnel subnet.
+func Overlaps(host *netmon.Picture, subnets []netip.Prefix) (problems []Problem) {
+	for _, subnet := range subnets {
+		for _, r := range host.Routes {
+			// A wide route through a gateway is only a default route in pieces.
+			wide := r.Prefix.Bits() < 8
+			if !wide && r.Prefix.Overlaps(subnet) {
+				problems = append(problems, Problem{
+					What: fmt.Sprintf("the tunnel's subnet %s overlaps %s on %s", subnet.Masked(), r.Prefix, r.Interface),
+					Fix:  "choose another subnet for the addresses in the relay's file and in each client's",
+				})
+			}
 		}
 	}
-	return items, err
+	return problems
+}
+
+func (r role) table() nft.Table { return nft.Table{Name: string(r)} }
+
+// SplitDNSAdvice warns a client that tunnels only some routes, yet depends on the
+// relay for every name. For any other file it is zero.
+func SplitDNSAdvice(c *config.Config) Problem {
+	client := c.Client
+	if client == nil || len(client.DNS) == 0 || client.DNSFallback || slices.ContainsFunc(client.Routes, inet.IsDefault) {
+		return Problem{}
+	}
+	return Problem{
+		What: "only some routes use the tunnel, but every lookup does, so no name resolves while the relay is down",
+		Fix:  "set dns_fallback = true to use the network's own DNS meanwhile, or dns = [] to use it always",
+	}
 }

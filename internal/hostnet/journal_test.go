@@ -8,6 +8,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"sprouttunnel/internal/hostplan"
+	"sprouttunnel/internal/netmon"
+	"sprouttunnel/internal/nft"
 )
 
 // journalV1 must stay readable in every release.
@@ -49,9 +53,9 @@ func TestAVersion1JournalOpensWhole(t *testing.T) {
 func TestTheFootprintKeepsItsNames(t *testing.T) {
 	t.Setenv("STATE_DIRECTORY", "")
 	got := fmt.Sprintln(journalPath(roleClient), journalPath(roleRelay)) +
-		fmt.Sprintln((&firewall{role: roleClient}).table().Name, (&firewall{role: roleRelay}).table().Name, killSwitchChain) +
-		fmt.Sprintf("table %d, rules %d to %d, protocol %d, mark %#x\n", routeTable, firstPriority, lastPriority, routeProtocol, Mark) +
-		resolvConfHeader
+		fmt.Sprintln(nft.TablePrefix+roleClient.table().Name, nft.TablePrefix+roleRelay.table().Name, hostplan.KillSwitchChain) +
+		fmt.Sprintf("table %d, rules %d to %d, protocol %d, mark %#x\n", hostplan.RouteTable, hostplan.FirstPriority, hostplan.LastPriority, netmon.RouteProtocol, netmon.Mark) +
+		netmon.ResolvConfHeader
 	const want = `/var/lib/sprouttunnel/host-client.json /var/lib/sprouttunnel/host-relay.json
 sprouttunnel-client sprouttunnel-relay kill-switch
 table 183, rules 32000 to 32258, protocol 83, mark 0x1354

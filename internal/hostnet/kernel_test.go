@@ -1,6 +1,7 @@
 package hostnet
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"os"
@@ -10,7 +11,10 @@ import (
 	"github.com/vishvananda/netlink"
 	"pgregory.net/rapid"
 
+	"sprouttunnel/internal/hostplan"
+	"sprouttunnel/internal/inet"
 	"sprouttunnel/internal/lab/testbed"
+	"sprouttunnel/internal/netmon"
 )
 
 var noNamespaces error
@@ -79,13 +83,10 @@ func TestRulesGiveTheLongestMatchOfBothTables(t *testing.T) {
 	for seed := range 30 {
 		ours, theirs := prefixes.Example(2*seed), prefixes.Example(2*seed+1)
 		must(t, h.Do(func() error {
-			o := ensureAll(
-				step{"routes", func() (bool, error) { return ensureRoutes(tunnelRoutes(ours, d)) }},
-				step{"rules", func() (bool, error) { return ensureRules(policyRules(ours)) }})
-			if len(o.faults) > 0 {
-				return fmt.Errorf("faults: %v", o.faults)
-			}
-			return nil
+			plan := hostplan.Client{Interface: d.name, Addresses: d.addresses, Routes: ours}.Plan(&netmon.Picture{Tunnel: netmon.Interface{Index: d.index}}, hostplan.State{})
+			_, routesErr := ensureRoutes(plan.Routes, inTunnelTables)
+			_, rulesErr := ensureRules(plan.Rules)
+			return errors.Join(routesErr, rulesErr)
 		}))
 		for _, p := range theirs {
 			must(t, h.Route(p.String(), "lan"))
@@ -99,34 +100,49 @@ func TestRulesGiveTheLongestMatchOfBothTables(t *testing.T) {
 			if bits := longest(ours, to); bits >= 0 && bits >= longest(theirs, to) {
 				want = d.index
 			}
-			if plain, marked := way(to, 0), way(to, Mark); plain != want || marked != outside {
+			if plain, marked := way(to, 0), way(to, netmon.Mark); plain != want || marked != outside {
 				t.Fatalf("ours %v, main %v: %s goes by %d, or marked by %d; want %d and %d", ours, theirs, to, plain, marked, want, outside)
 			}
 		}
 		for _, p := range theirs {
-			must(t, h.Netlink.RouteDel(&netlink.Route{Dst: toIPNet(p), LinkIndex: lan.Attrs().Index}))
+			must(t, h.Netlink.RouteDel(&netlink.Route{Dst: inet.IPNet(p), LinkIndex: lan.Attrs().Index}))
 		}
 	}
 }
 
-func TestEnsuringTwiceChangesNothing(t *testing.T) {
+func TestSettingAPlanAgainOnlyRepairs(t *testing.T) {
 	h := newHost(t)
+	t.Setenv("STATE_DIRECTORY", "/var/lib/test")
 	must(t, h.Do(func() error {
 		// With no IPv6 address, that family's route is of the refusing kind.
 		d, err := openDevice("tun", []netip.Prefix{netip.MustParsePrefix("10.9.0.2/24")}, limited(nil))
 		if err != nil {
 			return err
 		}
-		options := ClientOptions{Routes: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}}
-		rules := clientRules{device: d, prefixes: tunnelPrefixes(options, d), dns: addrs("10.9.0.1"), redirection: dnsRedirection{all: true}, killSwitch: true}
-		table := firewall{role: roleClient}
-		for _, want := range [][]string{{"interface", "routes", "rules"}, nil} {
-			got := ensureAll(
-				step{"table", func() (bool, error) { return table.ensure(rules.chains()) }},
-				step{"interface", d.ensure},
-				step{"routes", func() (bool, error) { return ensureRoutes(tunnelRoutes(rules.prefixes, d)) }},
-				step{"rules", func() (bool, error) { return ensureRules(policyRules(rules.prefixes)) }})
-			if len(got.faults) > 0 || !slices.Equal(got.repaired, want) {
+		j, err := openJournal(roleClient)
+		if err != nil {
+			return err
+		}
+		defer j.release()
+		picture, err := Look("tun")
+		if err != nil {
+			return err
+		}
+		client := hostplan.Client{
+			Interface: "tun", Addresses: d.addresses, DNS: addrs("10.9.0.1"), DNSMode: hostplan.DNSRedirect, KillSwitch: true,
+			Routes: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")},
+		}
+		host, plan := newClientHost(j, d), client.Plan(picture, hostplan.State{Resolver: hostplan.Resolver{Mode: hostplan.DNSRedirect, Bypassed: true}})
+		plan.NoConnectivityCheck = false // That would ask the real machine's bus.
+		if first := host.Set(plan); len(first.faults) > 0 || !slices.Contains(first.planned, "routes") {
+			return fmt.Errorf("the first pass gave %+v", first)
+		}
+		for _, want := range [][]string{nil, {"routing rules"}, nil} {
+			if want != nil {
+				_, _ = ensureRules(nil)
+			}
+			got := host.Set(plan)
+			if len(got.planned)+len(got.faults) > 0 || !slices.Equal(got.repaired, want) {
 				return fmt.Errorf("got %+v, want changes to %v", got, want)
 			}
 		}
@@ -143,19 +159,22 @@ func TestTheNetworksOwnResolversAreFound(t *testing.T) {
 		t.Helper()
 		var got []netip.Addr
 		must(t, h.Do(func() error {
-			got = NetworkResolvers("tun", []netip.Prefix{netip.MustParsePrefix("10.9.0.2/24")})
-			return nil
+			picture, err := Look("tun")
+			for _, r := range picture.Resolvers([]netip.Prefix{netip.MustParsePrefix("10.9.0.2/24")}, netmon.Link{}) {
+				got = append(got, r.Addr)
+			}
+			return err
 		}))
 		if !slices.Equal(got, addrs(want...)) {
 			t.Errorf("got %v, want %v", got, want)
 		}
 	}
-	must(t, h.WriteFile(resolvConfPath, []byte("nameserver 127.0.0.53\n")))
+	must(t, h.WriteFile(netmon.ResolvConfPath, []byte("nameserver 127.0.0.53\n")))
 	finds("192.168.43.1", "127.0.0.53")
 	must(t, h.WriteFile("/run/systemd/resolve/resolv.conf", []byte("nameserver 10.9.0.1\nnameserver 192.0.2.53\n")))
 	finds("192.0.2.53", "127.0.0.53")
 
-	must(t, h.WriteFile(resolvConfPath, []byte("nameserver 192.0.2.54\nnameserver 192.0.2.53\n")))
+	must(t, h.WriteFile(netmon.ResolvConfPath, []byte("nameserver 192.0.2.54\nnameserver 192.0.2.53\n")))
 	must(t, h.Do(func() error {
 		j, err := openJournal(roleClient)
 		if err == nil {
@@ -165,17 +184,4 @@ func TestTheNetworksOwnResolversAreFound(t *testing.T) {
 		return err
 	}))
 	finds("192.0.2.54", "192.0.2.53")
-}
-
-func TestAnImplausiblyWideLANDoesNotPassTheKillSwitch(t *testing.T) {
-	lan := Route{Prefix: netip.MustParsePrefix("10.0.0.0/8"), Interface: "wlan0"}
-	n := Network{Routes: []Route{
-		lan,
-		{Prefix: netip.MustParsePrefix("128.0.0.0/1"), Interface: "wlan0"},
-		{Prefix: netip.MustParsePrefix("2000::/3"), Interface: "wlan0"},
-		{Prefix: netip.MustParsePrefix("192.0.2.0/24"), Interface: "wlan0", Gateway: netip.MustParseAddr("10.0.0.1")},
-	}}
-	if got := n.connected(); !slices.Equal(got, []Route{lan}) {
-		t.Errorf("got %v", got)
-	}
 }

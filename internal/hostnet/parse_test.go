@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"golang.org/x/text/encoding/unicode"
+
+	"sprouttunnel/internal/netmon"
 )
 
 func addrs(texts ...string) (list []netip.Addr) {
@@ -24,7 +26,7 @@ func TestResolvConfReadsTheSameHoweverItWasSaved(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	const ours = resolvConfHeader + "nameserver 10.9.0.1\nsearch lan\noptions edns0\n"
+	const ours = netmon.ResolvConfHeader + "nameserver 10.9.0.1\nsearch lan\noptions edns0\n"
 	for name, text := range map[string]string{
 		"clean":      cleanResolvConf,
 		"BOM":        "\uFEFF" + cleanResolvConf,
@@ -35,7 +37,7 @@ func TestResolvConfReadsTheSameHoweverItWasSaved(t *testing.T) {
 		"unended":    strings.TrimSpace(cleanResolvConf),
 		"comments":   "#nameserver 192.0.2.9\nnameserver\nnameserver x\n" + strings.ReplaceAll(cleanResolvConf, "\n", "; why\n"),
 	} {
-		if got := parseNameservers([]byte(text)); !slices.Equal(got, addrs("192.0.2.53", "fe80::1%wlan0")) {
+		if got := netmon.Nameservers([]byte(text)); !slices.Equal(got, addrs("192.0.2.53", "fe80::1%wlan0")) {
 			t.Errorf("%s: servers %v", name, got)
 		}
 		if got := ourResolvConf([]byte(text), addrs("10.9.0.1")); string(got) != ours {
@@ -49,7 +51,7 @@ func FuzzResolvConf(f *testing.F) {
 	f.Add([]byte("\xff\xfen\x00 \x00"))
 	f.Fuzz(func(t *testing.T, original []byte) {
 		servers := addrs("10.9.0.1", "fd00::1")
-		if got := parseNameservers(ourResolvConf(original, servers)); !slices.Equal(got, servers) {
+		if got := netmon.Nameservers(ourResolvConf(original, servers)); !slices.Equal(got, servers) {
 			t.Errorf("our file names %v", got)
 		}
 	})

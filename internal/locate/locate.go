@@ -16,8 +16,10 @@ import (
 	"slices"
 	"strconv"
 	"sync"
-	"syscall"
 	"time"
+
+	"sprouttunnel/internal/netmon"
+	"sprouttunnel/internal/outside"
 )
 
 const (
@@ -36,17 +38,15 @@ type Options struct {
 	Endpoints []string
 	// StateDir keeps the last address that worked. With "", nothing is kept.
 	StateDir string
-	// Control prepares each socket so that it stays outside the tunnel.
-	Control func(network, address string, conn syscall.RawConn) error
-	// Resolvers returns the present network's DNS servers.
-	Resolvers func() []netip.Addr
+	// Resolvers returns the present networks' DNS servers, each with its link.
+	Resolvers func() []netmon.Resolver
 }
 
 // A Locator finds the addresses of one list of endpoints.
 type Locator struct {
 	options Options
 	// Tests replace these three.
-	dial          func(ctx context.Context, network string, to netip.AddrPort) (net.Conn, error)
+	dial          func(ctx context.Context, link netmon.Link, network string, to netip.AddrPort) (net.Conn, error)
 	routable      func(netip.Addr) bool
 	stragglerWait time.Duration
 
@@ -66,15 +66,7 @@ type endpoint struct {
 
 // New loads what an earlier run remembered. It ignores a malformed endpoint.
 func New(o Options) *Locator {
-	l := &Locator{options: o, stragglerWait: stragglerWait}
-	dialer := net.Dialer{Control: o.Control}
-	l.dial = func(ctx context.Context, network string, to netip.AddrPort) (net.Conn, error) {
-		return dialer.DialContext(ctx, network, to.String())
-	}
-	l.routable = func(addr netip.Addr) bool {
-		conn, err := l.dial(context.Background(), "udp", netip.AddrPortFrom(addr, 1)) // Connecting sends nothing.
-		return err == nil && conn.Close() == nil
-	}
+	l := &Locator{options: o, dial: outside.Dial, routable: netmon.HasRoute, stragglerWait: stragglerWait}
 	saved := loadMemory(o.StateDir)
 	for _, text := range o.Endpoints {
 		host, portText, _ := net.SplitHostPort(text)
@@ -106,7 +98,7 @@ func (l *Locator) Known() []netip.AddrPort {
 // without a route last. A name that cannot be looked up keeps its earlier
 // addresses, so Lookup fails only if there is nothing at all to try.
 func (l *Locator) Lookup(ctx context.Context) ([]netip.AddrPort, error) {
-	var servers []netip.Addr
+	var servers []netmon.Resolver
 	if l.options.Resolvers != nil {
 		servers = l.options.Resolvers()
 	}
@@ -127,7 +119,11 @@ func (l *Locator) Lookup(ctx context.Context) ([]netip.AddrPort, error) {
 	if len(servers) == 0 {
 		return nil, errors.New("cannot look up the relay: the network has no DNS server yet")
 	}
-	return nil, fmt.Errorf("cannot look up the relay: no address for %v from the DNS servers %v", l.options.Endpoints, servers)
+	var asked []netip.Addr
+	for _, s := range servers {
+		asked = append(asked, s.Addr)
+	}
+	return nil, fmt.Errorf("cannot look up the relay: no address for %v from the DNS servers %v", l.options.Endpoints, asked)
 }
 
 // Documentation addresses stand for "anywhere" when asking for a route.

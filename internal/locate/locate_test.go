@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"sprouttunnel/internal/dnsproxy/dnstest"
+	"sprouttunnel/internal/netmon"
 )
 
 var ip = netip.MustParseAddr
@@ -37,10 +38,10 @@ func newNetwork(t *testing.T) *network {
 var liveServer, deadServer = ip("127.0.0.2"), ip("127.0.0.3")
 
 func (n *network) locator(dir string, endpoints ...string) *Locator {
-	l := New(Options{Endpoints: endpoints, StateDir: dir, Resolvers: func() []netip.Addr { return []netip.Addr{liveServer} }})
+	l := New(Options{Endpoints: endpoints, StateDir: dir, Resolvers: func() []netmon.Resolver { return []netmon.Resolver{{Addr: liveServer}} }})
 	l.stragglerWait = lookupTimeout // A busy machine must not cut off the other family.
 	l.routable = func(a netip.Addr) bool { return a.Is4() && n.has4 || a.Is6() && n.has6 }
-	l.dial = func(ctx context.Context, network string, to netip.AddrPort) (net.Conn, error) {
+	l.dial = func(ctx context.Context, _ netmon.Link, network string, to netip.AddrPort) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, network, map[netip.Addr]netip.AddrPort{liveServer: n.live, deadServer: n.dead}[to.Addr()].String())
 	}
 	return l
@@ -70,7 +71,7 @@ func TestASilentServerDoesNotHideAnother(t *testing.T) {
 	n.Set("a.test", ip("192.0.2.1"))
 	l := n.locator("", "a.test:1")
 	l.stragglerWait = stragglerWait
-	l.options.Resolvers = func() []netip.Addr { return []netip.Addr{deadServer, liveServer} }
+	l.options.Resolvers = func() []netmon.Resolver { return []netmon.Resolver{{Addr: deadServer}, {Addr: liveServer}} }
 	finds(t, l, "[192.0.2.1:1]")
 }
 
@@ -156,4 +157,18 @@ func FuzzMemory(f *testing.F) {
 			t.Errorf("offered %v", known)
 		}
 	})
+}
+
+func TestAPortalOnOneLinkDoesNotHideTheAnswerOnAnother(t *testing.T) {
+	hotel, phone := newNetwork(t), newNetwork(t)
+	hotel.Set("a.test", ip("10.5.0.1"))
+	phone.Set("a.test", ip("192.0.2.1"))
+	l := phone.locator("", "a.test:1")
+	l.options.Resolvers = func() []netmon.Resolver {
+		return []netmon.Resolver{{Addr: liveServer, Link: netmon.Link{Name: "wlan0"}}, {Addr: liveServer, Link: netmon.Link{Name: "usb0"}}}
+	}
+	l.dial = func(ctx context.Context, link netmon.Link, kind string, _ netip.AddrPort) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, kind, map[string]*network{"wlan0": hotel, "usb0": phone}[link.Name].live.String())
+	}
+	finds(t, l, "[10.5.0.1:1 192.0.2.1:1]")
 }

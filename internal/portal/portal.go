@@ -18,10 +18,10 @@ import (
 	"regexp"
 	"strings"
 	"sync"
-	"syscall"
 	"time"
 
-	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/netmon"
+	"sprouttunnel/internal/outside"
 )
 
 const (
@@ -33,29 +33,33 @@ const (
 	maxAddress = 2048
 )
 
-// Detect reports whether a portal answers on the named link, and its sign-in
-// address if it gives one. With "", the host's routes choose the link. resolvers
-// are the network's own.
-func Detect(ctx context.Context, link string, resolvers []netip.Addr) (signIn string, found bool) {
+// Probes are documentation addresses (RFC 5737, RFC 3849), for which only a captive portal answers.
+var Probes = []netip.Addr{netip.MustParseAddr("203.0.113.113"), netip.MustParseAddr("2001:db8:113::113")}
+
+// Detect reports whether a portal answers on a link, and its sign-in address if it
+// gives one. It asks those of the resolvers that are on that link.
+func Detect(ctx context.Context, link netmon.Link, resolvers []netmon.Resolver) (signIn string, found bool) {
 	var probes sync.WaitGroup
 	defer probes.Wait()
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	dialer := &net.Dialer{Control: func(_, _ string, conn syscall.RawConn) error { return hostnet.PinSocket(conn, link) }}
 	var first sync.Once
 	try := func(server netip.Addr, host string) {
-		if address, ok := fetch(ctx, dialer, server, host); ok {
+		if address, ok := fetch(ctx, link, server, host); ok {
 			first.Do(func() { signIn, found = address, true })
 			cancel()
 		}
 	}
-	for _, nowhere := range hostnet.PortalProbes {
+	for _, nowhere := range Probes {
 		probes.Go(func() { try(nowhere, netip.AddrPortFrom(nowhere, 80).String()) })
 	}
 	name := strings.ToLower(rand.Text()) + ".invalid"
 	for _, resolver := range resolvers {
+		if resolver.Link != link {
+			continue
+		}
 		probes.Go(func() {
-			if server, ok := hijacker(ctx, dialer, resolver, name); ok {
+			if server, ok := hijacker(ctx, link, resolver.Addr, name); ok {
 				try(server, name)
 			}
 		})
@@ -66,12 +70,12 @@ func Detect(ctx context.Context, link string, resolvers []netip.Addr) (signIn st
 
 // hijacker returns the address that a resolver gives for a name that cannot exist.
 // A public one is a provider's search page, not a portal.
-func hijacker(ctx context.Context, dialer *net.Dialer, server netip.Addr, name string) (netip.Addr, bool) {
+func hijacker(ctx context.Context, link netmon.Link, server netip.Addr, name string) (netip.Addr, bool) {
 	if server.IsLoopback() {
 		return netip.Addr{}, false // It would ask through the tunnel.
 	}
 	resolver := net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
-		return dialer.DialContext(ctx, network, netip.AddrPortFrom(server, 53).String())
+		return outside.Dial(ctx, link, network, netip.AddrPortFrom(server, 53))
 	}}
 	answers, _ := resolver.LookupNetIP(ctx, "ip4", name+".") // An honest resolver fails.
 	for _, addr := range answers {
@@ -82,8 +86,8 @@ func hijacker(ctx context.Context, dialer *net.Dialer, server netip.Addr, name s
 	return netip.Addr{}, false
 }
 
-func fetch(ctx context.Context, dialer *net.Dialer, server netip.Addr, host string) (signIn string, found bool) {
-	conn, err := dialer.DialContext(ctx, "tcp", netip.AddrPortFrom(server, 80).String())
+func fetch(ctx context.Context, link netmon.Link, server netip.Addr, host string) (signIn string, found bool) {
+	conn, err := outside.Dial(ctx, link, "tcp", netip.AddrPortFrom(server, 80))
 	if err != nil {
 		return "", false
 	}
@@ -120,7 +124,8 @@ func readAnswer(r io.Reader) (signIn string, found bool) {
 }
 
 // unsafeText is what could steer a terminal, pass for other letters, or break out of quotes.
-var unsafeText = regexp.MustCompile(`[^A-Za-z0-9._~:/?#\[\]@&+,=%-]+`)
+// A semicolon stays, since portals put their session after one.
+var unsafeText = regexp.MustCompile(`[^A-Za-z0-9._~:/?#\[\]@&+,;=%-]+`)
 
 // inert returns a web address in plain ASCII, or "" for anything else.
 func inert(address string) string {

@@ -14,8 +14,9 @@ var answers = []struct {
 	{redirect("https://wifi.example/in?mac=1&to=a%2Fb"), "https://wifi.example/in?mac=1&to=a%2Fb", true},
 	{"HTTP/1.0 200 OK\r\n\r\nWelcome", "", true},
 	{"HTTP/1.1 511 Sign In\r\n\r\n<META http-equiv=refresh content=\"0; URL=http://10.0.0.1/?a=1&amp;b=2\">", "http://10.0.0.1/?a=1&b=2", true},
-	{redirect("http://a.example/?$(x);`y` 'z'\u202e"), "http://a.example/?%24%28x%29%3B%60y%60%20%27z%27%E2%80%AE", true},
+	{redirect("http://a.example/?$(x);`y` 'z'\u202e"), "http://a.example/?%24%28x%29;%60y%60%20%27z%27%E2%80%AE", true},
 	{redirect("https://bank.example@evil.example/"), "https://evil.example/", true},
+	{redirect("http://a.example/in;id=AB12?x=1;y=2"), "http://a.example/in;id=AB12?x=1;y=2", true},
 	{redirect("javascript:alert(1)"), "", true},
 	{redirect("/login"), "", true},
 	{redirect("http://a.example/" + strings.Repeat("a", maxAddress)), "", true},
@@ -39,7 +40,7 @@ func FuzzReadAnswer(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, answer string) {
 		signIn, _ := readAnswer(strings.NewReader(answer))
-		active := strings.ContainsFunc(signIn, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune("\"'`$\\;|<>()", r) })
+		active := strings.ContainsFunc(signIn, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune("\"'`$\\|<>()", r) })
 		if signIn != "" && (active || len(signIn) > maxAddress || !strings.HasPrefix(signIn, "http")) {
 			t.Errorf("the sign-in address is %q", signIn)
 		}

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"net/url"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -21,6 +22,8 @@ import (
 const (
 	// raceDelay is one route's head start over the next (RFC 8305, section 5).
 	raceDelay = 250 * time.Millisecond
+	// redialDelay spaces the attempts on a route that fails while another still hangs.
+	redialDelay = 400 * time.Millisecond
 	// dialTimeout ends a round of attempts, before TCP's own retries become rare.
 	dialTimeout = 6 * time.Second
 	// maxAnswerHeader bounds what a proxy or a web server may say before the WebSocket opens.
@@ -39,7 +42,10 @@ type Route struct {
 	Address netip.AddrPort
 	// Link names the interface. Control prepares the socket, and may be nil.
 	Link    string
-	Control func(syscall.RawConn) error
+	Control func(network, address string, conn syscall.RawConn) error
+
+	// password is set if the proxy has one.
+	password *passwordGate
 }
 
 // ClientOptions describe a Client.
@@ -51,6 +57,9 @@ type ClientOptions struct {
 	Receive Receiver
 	// Failed hears of each round of attempts that fails.
 	Failed func(error)
+	// Lost, if set, hears that the other end has closed a connection that worked.
+	// Until the next datagram opens another, the relay cannot reach this client.
+	Lost func()
 }
 
 // A Client keeps one connection to the relay, for as long as it has datagrams to send.
@@ -62,11 +71,14 @@ type Client struct {
 	route Route
 	err   error
 	abort context.CancelFunc
+	// routes replaces that of the options.
+	routes   func(context.Context) ([]Route, error)
+	password *passwordGate
 }
 
 // NewClient makes a client, which connects only within Run.
 func NewClient(o ClientOptions) *Client {
-	return &Client{options: o, out: make(outbox, sendBacklog), abort: func() {}}
+	return &Client{options: o, out: make(outbox, sendBacklog), abort: func() {}, routes: o.Routes, password: newPasswordGate()}
 }
 
 // Send copies a datagram, and reports whether there was room.
@@ -84,6 +96,16 @@ func (c *Client) Reset() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.abort()
+}
+
+// Renew is for a reload or a new network, after which a refused password may be
+// tried once more. It replaces the routes unless they are nil. An open connection stays.
+func (c *Client) Renew(routes func(context.Context) ([]Route, error)) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.password = newPasswordGate(); routes != nil {
+		c.routes = routes
+	}
 }
 
 // Run returns when ctx ends.
@@ -136,8 +158,14 @@ func (c *Client) use(ctx context.Context, a attempt, first []byte) {
 		_ = a.ws.Write(ctx, websocket.MessageBinary, first) // carry meets the same error.
 	}
 	from := session.AddrPair{Remote: a.route.Address, Stream: true}
-	// The session notices a loss by itself, and its next datagram connects again.
-	_ = carry(ctx, a.ws, c.out, c.options.Idle, func(ctx context.Context, datagram []byte) { c.options.Receive(ctx, datagram, from) })
+	worked := false
+	err := carry(ctx, a.ws, c.out, c.options.Idle, func(ctx context.Context, datagram []byte) {
+		worked = true
+		c.options.Receive(ctx, datagram, from)
+	})
+	if worked && ctx.Err() == nil && !errors.Is(err, errIdle) && c.options.Lost != nil {
+		c.options.Lost()
+	}
 }
 
 type attempt struct {
@@ -146,25 +174,36 @@ type attempt struct {
 	err   error
 }
 
-// race returns the first attempt that succeeds, or else the error of the best route.
+// race returns the first attempt that succeeds, or else, once every route has
+// failed, the error of the best.
 func (c *Client) race(ctx context.Context) (won attempt) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	routes, err := c.options.Routes(ctx)
+	c.mu.Lock()
+	list, password := c.routes, c.password
+	c.mu.Unlock()
+	routes, err := list(ctx)
 	if len(routes) == 0 {
 		return attempt{err: errors.Join(errors.New("no link leads to it"), err)}
 	}
 	attempts := make([]attempt, len(routes))
 	var racers sync.WaitGroup
+	var failed atomic.Int32
 	for i, route := range routes {
+		if route.Proxy != nil && route.Proxy.User != nil {
+			route.password = password
+		}
 		racers.Go(func() {
-			select {
-			case <-time.After(time.Duration(i) * raceDelay):
-			case <-ctx.Done():
-			}
+			sleep(ctx, time.Duration(i)*raceDelay)
 			ws, err := route.dial(ctx)
-			if attempts[i] = (attempt{route, ws, err}); err == nil {
+			if attempts[i] = (attempt{route, ws, err}); err == nil || int(failed.Add(1)) == len(routes) {
 				cancel()
+			}
+			for sleep(ctx, redialDelay) && !route.password.isRefused() {
+				if ws, err := route.dial(ctx); err == nil {
+					attempts[i] = attempt{route, ws, nil}
+					cancel()
+				}
 			}
 		})
 	}
@@ -180,18 +219,40 @@ func (c *Client) race(ctx context.Context) (won attempt) {
 	return won
 }
 
+// sleep returns false if ctx has ended.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}
+
 func (r Route) dial(ctx context.Context) (*websocket.Conn, error) {
-	dialer := net.Dialer{KeepAlive: -1, Control: func(_, _ string, conn syscall.RawConn) error {
+	if r.password.isRefused() {
+		return nil, r.refusal()
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	dialer := net.Dialer{KeepAlive: -1, Control: func(network, address string, conn syscall.RawConn) error {
 		if r.Control == nil {
 			return tune(conn)
 		}
-		return errors.Join(r.Control(conn), tune(conn))
+		return errors.Join(r.Control(network, address, conn), tune(conn))
 	}}
 	transport := &http.Transport{
 		Proxy: http.ProxyURL(r.Proxy),
 		// The transport's own context would outlive the request.
 		DialContext: func(context.Context, string, string) (net.Conn, error) {
-			return dialer.DialContext(ctx, "tcp", r.Address.String())
+			conn, err := dialer.DialContext(ctx, "tcp", r.Address.String())
+			if err == nil && !r.password.admit(ctx) {
+				return nil, errors.Join(errors.New("the password was not sent"), conn.Close())
+			}
+			return conn, err
+		},
+		OnProxyConnectResponse: func(_ context.Context, _ *url.URL, _ *http.Request, answer *http.Response) error {
+			r.password.answered(answer.StatusCode)
+			return nil
 		},
 		TLSClientConfig:        &tls.Config{InsecureSkipVerify: true}, // Noise authenticates the relay.
 		TLSHandshakeTimeout:    dialTimeout,
@@ -203,6 +264,9 @@ func (r Route) dial(ctx context.Context) (*websocket.Conn, error) {
 	if err == nil {
 		return ws, nil
 	}
+	if r.password.isRefused() {
+		return nil, r.refusal()
+	}
 	if cause, ok := errors.AsType[*url.Error](err); ok {
 		err = cause.Err
 	}
@@ -211,4 +275,8 @@ func (r Route) dial(ctx context.Context) (*websocket.Conn, error) {
 		via = " through the proxy " + r.Proxy.Host
 	}
 	return nil, fmt.Errorf("%s%s: %.200q", r.Relay, via, err.Error()) // It may hold the network's text.
+}
+
+func (r Route) refusal() error {
+	return fmt.Errorf("%s through the proxy %s: it refuses the password, which is not sent again on this network: correct `proxy`, and reload", r.Relay, r.Proxy.Host)
 }

@@ -5,12 +5,13 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
-	"syscall"
 	"time"
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/locate"
+	"sprouttunnel/internal/netmon"
+	"sprouttunnel/internal/outside"
 )
 
 // lookupInterval is the age at which a name's addresses are looked up again, if they are needed.
@@ -26,10 +27,10 @@ type firstHop struct {
 
 // Routes returns ClientOptions.Routes for a client's file: through its proxy and
 // then directly, outside the tunnel, over each link that it may use.
-func Routes(c *config.Config, links hostnet.LinkOptions) func(context.Context) ([]Route, error) {
+func Routes(c *config.Config) func(context.Context) ([]Route, error) {
 	var hops []*firstHop
 	add := func(at config.Endpoint, routes ...Route) {
-		hops = append(hops, &firstHop{routes: routes, locator: locate.ForClient(c, "", at)})
+		hops = append(hops, &firstHop{routes: routes, locator: locate.ForClient(func() *config.Config { return c }, "", at)})
 	}
 	if proxy := c.Client.Proxy; proxy.IsSet() {
 		var routes []Route
@@ -43,10 +44,18 @@ func Routes(c *config.Config, links hostnet.LinkOptions) func(context.Context) (
 	}
 	return func(ctx context.Context) (routes []Route, err error) {
 		lookupErr := lookUp(ctx, hops)
-		for _, hop := range hops {
-			for _, address := range hop.locator.Known() {
-				found, linksErr := hostnet.LinksTo(c.Interface, address.Addr(), links)
-				routes, err = append(routes, hop.over(found, address)...), errors.Join(err, linksErr)
+		var addresses []netip.Addr
+		known := make([][]netip.AddrPort, len(hops))
+		for i, hop := range hops {
+			known[i] = hop.locator.Known()
+			for _, address := range known[i] {
+				addresses = append(addresses, address.Addr())
+			}
+		}
+		host, err := hostnet.Look(c.Interface, addresses...)
+		for i, hop := range hops {
+			for _, address := range known[i] {
+				routes = append(routes, hop.over(host.Links(hostnet.OptionsOf(c).Links, address.Addr()), address)...)
 			}
 		}
 		return routes, errors.Join(lookupErr, err)
@@ -80,15 +89,14 @@ func lookUp(ctx context.Context, hops []*firstHop) (err error) {
 	return err
 }
 
-func (hop *firstHop) over(links []hostnet.Link, address netip.AddrPort) (routes []Route) {
+func (hop *firstHop) over(links []netmon.Link, address netip.AddrPort) (routes []Route) {
 	for _, link := range links {
-		pinned := ""
-		if link.Index != 0 {
-			pinned = link.Name
+		if link.Name == "" || !link.Reaches(address.Addr()) {
+			continue
 		}
 		for _, r := range hop.routes {
 			r.Address, r.Link = address, link.Name
-			r.Control = func(conn syscall.RawConn) error { return hostnet.PinSocket(conn, pinned) }
+			r.Control = outside.Control(link)
 			routes = append(routes, r)
 		}
 	}

@@ -3,6 +3,7 @@ package stream
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"io"
 	"log"
 	"net"
@@ -44,14 +45,17 @@ type serverConn struct {
 	client any
 }
 
-// Listen opens the port. An address that is not valid stands for all.
+// Listen opens the port. An address that is not valid stands for all, and one
+// that the host lacks begins to work when the host gets it.
 func Listen(at netip.AddrPort) (*Server, error) {
 	config, err := serverTLS()
 	if err != nil {
 		return nil, err
 	}
 	// The session's keepalive is the only one, and Multipath TCP lacks our socket options.
-	sockets := net.ListenConfig{KeepAlive: -1, Control: func(_, _ string, conn syscall.RawConn) error { return tune(conn) }}
+	sockets := net.ListenConfig{KeepAlive: -1, Control: func(_, _ string, conn syscall.RawConn) error {
+		return errors.Join(tune(conn), bindFreely(conn))
+	}}
 	sockets.SetMultipathTCP(false)
 	listener, err := sockets.Listen(context.Background(), "tcp", net.TCPAddrFromAddrPort(at).String())
 	if err != nil {

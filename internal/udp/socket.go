@@ -7,7 +7,6 @@
 package udp
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -24,8 +23,6 @@ type Config struct {
 	// Listen is the local address. Without an address, or with ::, the socket
 	// serves both families. Port 0 picks a free port.
 	Listen netip.AddrPort
-	// Mark is the firewall mark of every datagram sent; 0 sets none.
-	Mark uint32
 	// NoOffload sends and receives each datagram by itself.
 	NoOffload bool
 }
@@ -111,7 +108,6 @@ func (s *Socket) configure(c Config, shared bool) error {
 		{true, "SO_TIMESTAMPNS", unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1},
 		{true, "SO_RXQ_OVFL", unix.SOL_SOCKET, unix.SO_RXQ_OVFL, 1},
 		{shared, "SO_REUSEPORT", unix.SOL_SOCKET, unix.SO_REUSEPORT, 1},
-		{c.Mark != 0, "SO_MARK", unix.SOL_SOCKET, unix.SO_MARK, int(c.Mark)},
 		// The transport probes the path's MTU itself: never fragment, and
 		// ignore what ICMP claims.
 		{true, "IP_MTU_DISCOVER", unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_PROBE},
@@ -163,20 +159,6 @@ func (s *Socket) bind(at netip.AddrPort) error {
 		port = bound.Port
 	}
 	s.local = netip.AddrPortFrom(at.Addr(), uint16(port))
-	return nil
-}
-
-// Pin makes datagrams leave by the interface with that index, whatever the routes
-// prefer. Zero undoes it. Unlike SO_BINDTODEVICE it needs no privilege on any kernel.
-func (s *Socket) Pin(index int) error {
-	value := int(int32(binary.NativeEndian.Uint32(binary.BigEndian.AppendUint32(nil, uint32(index)))))
-	err := unix.SetsockoptInt(s.fd, unix.IPPROTO_IP, unix.IP_UNICAST_IF, value)
-	if err == nil && s.family == unix.AF_INET6 {
-		err = unix.SetsockoptInt(s.fd, unix.IPPROTO_IPV6, unix.IPV6_UNICAST_IF, value)
-	}
-	if err != nil {
-		return fmt.Errorf("pin the UDP socket to interface %d: %w", index, err)
-	}
 	return nil
 }
 

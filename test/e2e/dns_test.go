@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -166,4 +167,34 @@ func TestRelayAnswersDNSOnlyForItsClients(t *testing.T) {
 			t.Errorf("port %d answers a stranger", port)
 		}
 	}
+}
+
+func TestASplitTunnelsNamesResolveWhileTheRelayIsDown(t *testing.T) {
+	w := newWorld(t)
+	hotspot, upstream := w.addResolvers()
+	hotspot.Set("outside.test", hotspot4)
+	upstream.Set("inside.test", server4)
+	w.configure()
+	w.laptop.set("routes", `["198.51.100.0/24"]`)
+	w.relay.start()
+	for _, command := range []string{"check", "doctor"} {
+		output, _ := w.laptop.attempt(command)
+		saysAll(t, output, "dns_fallback = true", "dns = []")
+	}
+	w.laptop.set("dns_fallback", "true")
+	usesTunnel := func(want bool) {
+		t.Helper()
+		eventually(t, fmt.Sprint("DNS uses the tunnel: ", want), func() bool {
+			_ = w.laptop.Ping(within(t, 100*time.Millisecond), server4, 56) // Only traffic shows silence.
+			return (w.laptop.read(resolvConfPath) != hotspotResolvConf) == want
+		})
+	}
+	w.laptop.start()
+	usesTunnel(true)
+	w.laptop.resolves("inside.test")
+	w.relay.daemon.Kill()
+	usesTunnel(false)
+	w.laptop.resolves("outside.test")
+	w.relay.start()
+	usesTunnel(true)
 }

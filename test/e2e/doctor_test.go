@@ -112,3 +112,15 @@ func TestDoctorWarnsOfFirewallsOnTheWayInAndOut(t *testing.T) {
 	saysAll(t, w.relay.doctorFinds(true), "strict udp dport 51900 accept", "clients' DNS queries", "strict iifname sprout0 udp dport 15353 accept")
 	saysAll(t, w.laptop.doctorFinds(true), "outgoing traffic", "strict oifname sprout0 accept")
 }
+
+func TestDoctorNamesWhatOurOwnRulesRefuse(t *testing.T) {
+	w := newWorld(t)
+	w.addWitness()
+	w.addResolvers()
+	w.configure()
+	w.laptop.set("kill_switch", "true")
+	w.connect()
+	must(t, w.laptop.Route(witness4.String()+"/32", hotspot4.String()))
+	w.laptop.isRefusedBy(witness4)
+	saysAll(t, w.laptop.doctorFinds(false), "the kill switch refused traffic to ["+witness4.String()+"]")
+}

@@ -3,10 +3,12 @@ package e2e
 import (
 	"net"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/lab/testbed"
 )
 
 // The relay's addresses as the server sees them.
@@ -155,4 +157,17 @@ func TestNATLendsNoPortOfAServerThatStartsLater(t *testing.T) {
 	if n, err := client.Read(got); err != nil || string(got[:n]) != "for the client" {
 		t.Errorf("the client received %q, %v", got[:n], err)
 	}
+}
+
+func TestTheRelaysServicesWorkByItsPublicAddressBehindANAT(t *testing.T) {
+	w := newWorld(t)
+	const public = "203.0.113.9"
+	must(t, testbed.Veth(w.relay.Port("dc0", "10.0.0.5/24"), w.router.Port("dc0", "10.0.0.1/24")))
+	w.relay.administer("ip", strings.Fields("route replace default via 10.0.0.1")...)
+	w.router.administer("nft", "table ip nat { chain pre { type nat hook prerouting priority -100; iifname lan0 ip daddr "+public+" dnat to 10.0.0.5; }; }")
+	w.relay.mirror(mirrorPort)
+	w.configureAt(public + ":51900")
+	w.connect()
+	inner, _ := w.laptop.inner()
+	w.laptop.isSeenAs(netip.MustParseAddr(public), inner)
 }

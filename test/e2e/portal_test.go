@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"testing"
 
-	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/lab/testbed"
+	"sprouttunnel/internal/portal"
 )
 
 const signInPage = "http://portal.test/in?room=1"
@@ -18,7 +18,7 @@ const signInPage = "http://portal.test/in?room=1"
 // addPortal cuts the first link off, and has the router answer for the web. unfilter signs in.
 func (w *world) addPortal() {
 	w.t.Helper()
-	must(w.t, w.router.AddAddress("lo", hostnet.PortalProbes[0].String()+"/32"))
+	must(w.t, w.router.AddAddress("lo", portal.Probes[0].String()+"/32"))
 	w.addSignInServer()
 }
 
@@ -196,4 +196,17 @@ func TestTheKernelEndsAPauseWhileTheDaemonHangs(t *testing.T) {
 		w.laptop.pauseEnds()
 		w.laptop.isSeenAs(witness4, relay4)
 	})
+}
+
+func TestResumeReportsWhatItCouldNotPutBack(t *testing.T) {
+	w := newWorld(t)
+	w.configure()
+	w.laptop.write(resolvConfPath, "nameserver fe80::1%eth0\n") // Its queries cannot be redirected.
+	w.connect()
+	w.laptop.sprouttunnel("pause")
+	w.laptop.setWritable(resolvConfPath, false)
+	output, succeeded := w.laptop.attempt("resume")
+	if saysAll(t, output, "may not be protected", "DNS"); succeeded {
+		t.Error("resume succeeded")
+	}
 }

@@ -169,3 +169,30 @@ func TestTCPThroughAProxy(t *testing.T) {
 	w.laptop.start()
 	w.carriesTCP(w.route(server4))
 }
+
+func TestATCPAddressThatComesLateIsServed(t *testing.T) {
+	w := newWorld(t)
+	const late = "192.0.2.7"
+	w.relay.sprouttunnel("init", "--endpoint", endpoint(relay4))
+	w.relay.set("tcp_port", fmt.Sprintf("443\ntcp_address = %q\ntcp_endpoints = [%[1]q]", late))
+	w.addPeer(w.laptop)
+	w.blackOut()
+	w.relay.start()
+	report, _ := w.relay.attempt("doctor")
+	saysAll(t, report, "does not have "+late)
+	must(t, w.relay.AddAddress("wan0", late+"/24"))
+	w.laptop.start()
+	w.laptop.reaches(server4)
+}
+
+func TestAnIdleClientReconnectsOnceItsTCPConnectionIsClosed(t *testing.T) {
+	w := newWorld(t)
+	w.configureWithTCP("443")
+	w.laptop.setExpert("keepalive", `"10m"`) // Longer than the test waits.
+	w.blackOut()
+	w.connect()
+	w.relay.daemon.Kill()
+	w.relay.start()
+	inner, _ := w.laptop.inner()
+	w.relay.reaches(inner)
+}

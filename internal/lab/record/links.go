@@ -11,7 +11,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"sprouttunnel/internal/hostnet"
+	"sprouttunnel/internal/netmon"
+	"sprouttunnel/internal/outside"
 	"sprouttunnel/internal/saturator"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/udp"
@@ -57,10 +58,13 @@ func openLinks(recorded, feedback, tunnel string) (links, error) {
 // openLink opens a socket outside the tunnel. Offload stays off, as datagrams
 // that the kernel merges share one arrival time.
 func openLink(name string) (*udp.Socket, error) {
-	if _, err := net.InterfaceByName(name); name != "" && err != nil {
+	link := netmon.Link{Name: name}
+	if device, err := net.InterfaceByName(name); err == nil {
+		link.Index = device.Index
+	} else if name != "" {
 		return nil, fmt.Errorf("there is no interface %q: `ip link` lists them", name)
 	}
-	socket, err := udp.Listen(udp.Config{Mark: hostnet.Mark, NoOffload: true})
+	socket, err := outside.ListenUDP(link, udp.Config{NoOffload: true})
 	if errors.Is(err, unix.EPERM) {
 		return nil, errors.New("sending outside the tunnel needs CAP_NET_ADMIN: run record with sudo")
 	}
@@ -68,12 +72,6 @@ func openLink(name string) (*udp.Socket, error) {
 		return nil, err
 	}
 	_ = unix.SetsockoptInt(socket.Fd(), unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, sendBuffer) // a smaller one still stays full
-	if name != "" {
-		if err := unix.BindToDevice(socket.Fd(), name); err != nil {
-			socket.Close()
-			return nil, fmt.Errorf("bind to %s: %w", name, err)
-		}
-	}
 	return socket, nil
 }
 

@@ -1,0 +1,93 @@
+package hostnet
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"sprouttunnel/config"
+	"sprouttunnel/internal/inet"
+	"sprouttunnel/internal/netmon"
+)
+
+const (
+	// publicInterval lets a dynamic name's new address be followed, and publicRetry spaces failed lookups.
+	publicInterval, publicRetry = 5 * time.Minute, 20 * time.Second
+)
+
+// A publicAddress finds the IPv4 address of the NAT in front of a relay, from the relay's endpoints.
+type publicAddress struct {
+	endpoints []config.Endpoint
+	// found hears of each lookup that has worked.
+	found   func()
+	ctx     context.Context
+	cancel  context.CancelFunc
+	lookups sync.WaitGroup
+
+	mu      sync.Mutex
+	address netip.Addr
+	due     time.Time
+}
+
+func newPublicAddress(endpoints []config.Endpoint, found func()) *publicAddress {
+	p := &publicAddress{endpoints: endpoints, found: found}
+	p.ctx, p.cancel = context.WithCancel(context.Background())
+	return p
+}
+
+// current returns the latest answer, and starts a lookup if one is due. A relay
+// that has a public address itself looks nothing up.
+func (p *publicAddress) current(host *netmon.Picture) netip.Addr {
+	if own := host.Ways[inet.Strangers[0]].Source; !own.IsValid() || inet.IsPublic(own) {
+		return netip.Addr{}
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if time.Now().After(p.due) {
+		p.due = time.Now().Add(publicRetry)
+		p.lookups.Go(p.lookUp)
+	}
+	if slices.ContainsFunc(host.Interfaces, func(i netmon.Interface) bool { return slices.Contains(i.Addresses, p.address) }) {
+		return netip.Addr{}
+	}
+	return p.address
+}
+
+func (p *publicAddress) lookUp() {
+	ctx, cancel := context.WithTimeout(p.ctx, publicRetry)
+	defer cancel()
+	var all []netip.Addr
+	for _, e := range p.endpoints {
+		answers, err := net.DefaultResolver.LookupNetIP(ctx, "ip4", e.Host)
+		if failure, ok := errors.AsType[*net.DNSError](err); ok && !failure.IsNotFound {
+			return
+		}
+		all = append(all, answers...)
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.address, p.due = onlyPublic(all), time.Now().Add(publicInterval)
+	p.found()
+}
+
+// onlyPublic returns the one public address in a list. Of several, some may be other relays'.
+func onlyPublic(addresses []netip.Addr) (only netip.Addr) {
+	for _, a := range addresses {
+		if a = a.Unmap(); inet.IsPublic(a) && a != only {
+			if only.IsValid() {
+				return netip.Addr{}
+			}
+			only = a
+		}
+	}
+	return only
+}
+
+func (p *publicAddress) stop() {
+	p.cancel()
+	p.lookups.Wait()
+}
