@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"time"
@@ -19,6 +20,7 @@ func (t *Tunnel) endpoints() *api.Mux {
 	mux := api.NewMux(t.snapshot)
 	api.ConfigPaths.Handle(mux, func(context.Context, api.None) ([]string, error) { return api.Spellings(t.config.Load().Path), nil })
 	api.Tune.Handle(mux, t.tune)
+	api.Reload.Handle(mux, t.reloadIfOwn)
 	doctor.Serve(mux, t.config.Load)
 	if cl, ok := t.role.(*client); ok {
 		mux.HandlePause(func(ctx context.Context, length time.Duration) (bool, error) {
@@ -26,6 +28,17 @@ func (t *Tunnel) endpoints() *api.Mux {
 		})
 	}
 	return mux
+}
+
+func (t *Tunnel) reloadIfOwn(ctx context.Context, r api.ReloadRequest) (api.ReloadAnswer, error) {
+	named, _ := os.Stat(r.File) // A missing file is the same as no other.
+	if own, _ := os.Stat(t.config.Load().Path); !os.SameFile(named, own) {
+		return api.ReloadAnswer{OtherFile: true}, nil
+	}
+	if t.reloadFile == nil {
+		return api.ReloadAnswer{}, errors.New("the program that runs this tunnel takes no request to reload")
+	}
+	return api.ReloadAnswer{}, t.reloadFile(ctx)
 }
 
 // tune starts from the settings in force and not from the file, so a member

@@ -34,10 +34,16 @@ type Options struct {
 	// Ready is called once, when the host is set up and the loops run. A client
 	// may not have reached its relay yet. It must not block.
 	Ready func(*Tunnel)
+	// Reload, if set, is called when `sprouttunnel peer` has changed the tunnel's
+	// file. It should load the file and call Tunnel.Reload.
+	Reload func(context.Context) error
 }
 
 // A Tunnel is a running client or relay. Its methods are safe for concurrent use.
 type Tunnel struct {
+	// reloadFile is Options.Reload.
+	reloadFile func(context.Context) error
+
 	release   string
 	started   time.Duration
 	config    atomic.Pointer[config.Config]
@@ -67,7 +73,7 @@ func Run(ctx context.Context, c *config.Config, o Options) (err error) {
 		return err
 	}
 	log := cmp.Or(o.Logger, zap.NewNop())
-	t := &Tunnel{release: o.Release, started: clockNow()}
+	t := &Tunnel{release: o.Release, reloadFile: o.Reload, started: clockNow()}
 	t.config.Store(c)
 	defer func() { err = errors.Join(err, t.close()) }()
 	if err := t.open(c, log); err != nil {

@@ -2,13 +2,16 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/netip"
+	"path/filepath"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/api"
 )
 
 func newPeerCommand() *cobra.Command {
@@ -53,7 +56,10 @@ give what it prints to --public-key.`,
 		if err != nil {
 			return err
 		}
-		cmd.PrintErrf("Added %s at %s.\n%s\n", peer.Name, formatAddresses(peer.Addresses), reloadHint(*path))
+		cmd.PrintErrf("Added %s at %s.\n", peer.Name, formatAddresses(peer.Addresses))
+		if err := applyToRelay(cmd, *path, "The running relay now accepts it."); err != nil {
+			cmd.PrintErrln("warning:", err) // A failure would make scripts discard the client's only key.
+		}
 		return nil
 	}
 	return cmd
@@ -124,8 +130,8 @@ func newPeerRemoveCommand() *cobra.Command {
 		if err := config.RemovePeer(*path, args[0]); err != nil {
 			return err
 		}
-		cmd.PrintErrf("Removed %s.\n%s\n", args[0], reloadHint(*path))
-		return nil
+		cmd.PrintErrf("Removed %s.\n", args[0])
+		return applyToRelay(cmd, *path, "The running relay has cut it off.")
 	}
 	return cmd
 }
@@ -146,4 +152,25 @@ func loadPeers(path string) ([]config.Peer, error) {
 		return nil, fmt.Errorf("%s is a client's file, and only a relay has peers: run this on the relay", path)
 	}
 	return c.Relay.Peers, nil
+}
+
+// applyToRelay reloads the relay that runs from a file, if one does, and then says done.
+func applyToRelay(cmd *cobra.Command, path, done string) error {
+	c, err := config.Load(path)
+	if err != nil {
+		return err
+	}
+	file, err := filepath.Abs(path)
+	if err != nil {
+		return err
+	}
+	switch answer, err := api.Reload.Call(cmd.Context(), api.ForInterface(c.Interface), api.ReloadRequest{File: file}); {
+	case answer.OtherFile, errors.Is(err, api.ErrNotRunning), errors.Is(err, api.ErrDenied), errors.Is(err, api.ErrOlderDaemon):
+		cmd.PrintErrln(reloadHint(path))
+	case err == nil:
+		cmd.PrintErrln(done)
+	default:
+		return fmt.Errorf("the file has changed, but the running relay has not: %w\n%s", err, reloadHint(path))
+	}
+	return nil
 }

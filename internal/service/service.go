@@ -17,6 +17,7 @@ import (
 	"go.uber.org/zap"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/tunnel"
 )
 
@@ -49,7 +50,7 @@ func Run(ctx context.Context, source Source, release string) error {
 	if err != nil {
 		return ConfigError{err}
 	}
-	s := &supervisor{source: source, hangups: hangups, quits: quits, level: zap.NewAtomicLevel(), notify: notifySystemd}
+	s := &supervisor{source: source, hangups: hangups, quits: quits, requests: make(chan chan error), level: zap.NewAtomicLevel(), notify: notifySystemd}
 	s.log = newLogger(os.Stderr, s.level)
 	s.adopt(c)
 	for _, err := range leftOut {
@@ -73,7 +74,7 @@ func Run(ctx context.Context, source Source, release string) error {
 		case <-superviseCtx.Done():
 		}
 	}()
-	err = tunnel.Run(ctx, c, tunnel.Options{Logger: s.log, Release: release, Ready: func(t *tunnel.Tunnel) { ready <- t }})
+	err = tunnel.Run(ctx, c, tunnel.Options{Logger: s.log, Release: release, Reload: s.requestReload, Ready: func(t *tunnel.Tunnel) { ready <- t }})
 	endSupervision()
 	<-supervised
 	return err
@@ -88,6 +89,8 @@ func notifySystemd(state string) {
 type supervisor struct {
 	source         Source
 	hangups, quits <-chan os.Signal
+	// requests ask for a reload, and take its outcome.
+	requests chan chan error
 	// watchdog is how long systemd waits for a sign of life, or zero.
 	watchdog time.Duration
 	notify   func(state string)
@@ -104,7 +107,9 @@ func (s *supervisor) supervise(ctx context.Context, t running) {
 		case <-ctx.Done():
 			return
 		case <-s.hangups:
-			s.reload(ctx, t)
+			_ = s.reload(ctx, t) // The log and systemd have the outcome.
+		case outcome := <-s.requests:
+			outcome <- s.reload(ctx, t)
 		case <-s.quits:
 			// Without its NAT, a relay's kernel takes its clients' segments for its
 			// own and resets them. The next start takes over, as after a crash.
@@ -116,22 +121,34 @@ func (s *supervisor) supervise(ctx context.Context, t running) {
 	}
 }
 
-func (s *supervisor) reload(ctx context.Context, t running) {
+// requestReload returns once supervise has reloaded.
+func (s *supervisor) requestReload(ctx context.Context) error {
+	outcome := make(chan error, 1)
+	select {
+	case s.requests <- outcome:
+		return <-outcome
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (s *supervisor) reload(ctx context.Context, t running) error {
 	c, err := s.source.Load()
 	if err == nil {
 		err = t.Reload(ctx, c)
 	}
-	status := ""
+	text := ""
 	if err == nil {
 		s.adopt(c)
 	} else {
 		s.log.Error("reload failed, so nothing changed", zap.Error(err))
-		status, _, _ = strings.Cut("The last reload failed: "+err.Error(), "\n")
+		text, _, _ = strings.Cut("The last reload failed: "+err.Error(), "\n")
 	}
-	s.notify("STATUS=" + status)
+	s.notify("STATUS=" + text)
 	if err := leaveVerdict(err); err != nil {
 		s.log.Warn("cannot tell systemctl how the reload went", zap.Error(err))
 	}
+	return err
 }
 
 // adopt applies the settings that are the service's own.
@@ -139,6 +156,9 @@ func (s *supervisor) adopt(c *config.Config) {
 	_ = s.level.UnmarshalText([]byte(c.LogLevel)) // config allows only zap's names
 	for _, warning := range Exposures(c) {
 		s.log.Warn(warning)
+	}
+	if advice := hostnet.SplitDNSAdvice(c); advice.What != "" {
+		s.log.Warn(advice.What, zap.String("fix", advice.Fix))
 	}
 }
 

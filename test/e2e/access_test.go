@@ -101,20 +101,24 @@ func TestReloadDisturbsNoOtherClient(t *testing.T) {
 	}
 
 	w.addPeer(guest)
-	reload()
 	guest.start()
 	guest.reaches(server4)
 
 	// This file would remove the guest, if a bad file could change anything.
-	w.relay.sprouttunnel("peer", "remove", "guest")
 	good := w.relay.read(config.DefaultPath)
-	w.relay.write(config.DefaultPath, "colour = 'red'\n"+good)
+	w.relay.write(config.DefaultPath, "colour = 'red'\n"+strings.Split(good, "[peers.guest]")[0])
 	reload()
 	w.relay.logs("colour")
 	guest.reaches(server4)
 
+	w.relay.write("/run/copy.toml", good)
+	output, _ := w.relay.attempt("peer", "remove", "guest", "--config", "/run/copy.toml")
+	saysAll(t, output, "If the relay is running")
+	guest.reaches(server4)
+
 	w.relay.write(config.DefaultPath, good)
-	reload()
+	output, _ = w.relay.attempt("peer", "remove", "guest")
+	saysAll(t, output, "The running relay has cut it off")
 	guest.cannotReach(server4)
 
 	w.lostNothing(down, up)
