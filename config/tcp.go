@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -30,10 +31,17 @@ func (p Proxy) URL() *url.URL {
 // String leaves out the user and the password.
 func (p Proxy) String() string { return "http://" + p.Endpoint.String() }
 
+// looseInUser is what a URL forbids in a user or password, though it can mean nothing else there.
+var looseInUser = regexp.MustCompile(`[\\ "<>^{|}\[\]\x60\x{80}-\x{10ffff}]`)
+
 // parseProxy's errors never repeat the text, which may hold a password.
 func parseProxy(text string) (Proxy, error) {
 	if !strings.Contains(text, "://") {
 		text = "http://" + text
+	}
+	if at := strings.LastIndex(text, "@"); at >= 0 {
+		// A directory's account is written DOMAIN\user, and a password may hold anything.
+		text = looseInUser.ReplaceAllStringFunc(text[:at], url.PathEscape) + text[at:]
 	}
 	u, err := url.Parse(text)
 	if err != nil || u.Scheme != "http" || strings.Trim(u.Path, "/")+u.RawQuery+u.Fragment != "" {

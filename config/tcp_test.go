@@ -7,13 +7,15 @@ import (
 )
 
 var proxies = map[string]string{
-	"proxy.example:3128":              "http://proxy.example:3128",
-	"HTTP://Proxy.Example/":           "http://proxy.example:80",
-	"http://me:secret%2F@[::1]:8080":  "http://me:secret%2F@[::1]:8080",
-	"socks5://me:secret@proxy:1080":   "",
-	"http://me:secret/@proxy.example": "",
-	"http://proxy.example/proxy.pac":  "",
-	"":                                "",
+	"proxy.example:3128":                  "http://proxy.example:3128",
+	"HTTP://Proxy.Example/":               "http://proxy.example:80",
+	"http://me:secret%2F@[::1]:8080":      "http://me:secret%2F@[::1]:8080",
+	`http://CORP\me:a secret@proxy`:       "http://CORP%5Cme:a%20secret@proxy:80",
+	"http://me@corp.example:secret@proxy": "http://me%40corp.example:secret@proxy:80",
+	"socks5://me:secret@proxy:1080":       "",
+	"http://me:secret/@proxy.example":     "",
+	"http://proxy.example/proxy.pac":      "",
+	"":                                    "",
 }
 
 func TestProxiesAreReadAndKeepTheirPasswords(t *testing.T) {
