@@ -11,6 +11,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 )
 
 func must(t *testing.T, err error) {
@@ -101,4 +103,30 @@ func TestOnlyRegularFilesAreReplaced(t *testing.T) {
 	if Update(fifo, appendX) == nil || Write(fifo, nil, 0o600) == nil || Create(fifo, nil) == nil {
 		t.Error("a FIFO was replaced")
 	}
+}
+
+func TestAKilledWriterLeavesNoCopy(t *testing.T) {
+	dir := t.TempDir()
+	path := filepath.Join(dir, "file")
+	must(t, Create(path, []byte("key")))
+	must(t, os.WriteFile(filepath.Join(dir, tempPrefix+"1234"), []byte("key"), 0o600))
+	probe, err := os.OpenFile(dir, os.O_WRONLY|unix.O_TMPFILE, 0o600)
+	if err != nil {
+		t.Skip("this file system cannot make a file without a name:", err)
+	}
+	must(t, probe.Close())
+	must(t, installWith(path, os.Rename, func(temp *os.File) error {
+		err := fill(temp, []byte("new key"), private)
+		assertOnly(t, path, "key", 0o600) // This is what a kill would leave.
+		return err
+	}))
+	assertOnly(t, path, "new key", 0o600)
+}
+
+func TestASweepSparesAWriterAtWork(t *testing.T) {
+	dir := t.TempDir()
+	must(t, install(filepath.Join(dir, "slow"), nil, private, func(from, to string) error {
+		must(t, Create(filepath.Join(dir, "quick"), nil))
+		return os.Rename(from, to)
+	}))
 }
