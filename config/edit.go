@@ -73,6 +73,9 @@ func checkNewPeer(c *Config, peer Peer) error {
 	if len(c.Relay.Endpoints) == 0 {
 		return fmt.Errorf(`%s: relay.endpoints: missing: list where clients reach the relay, such as ["relay.example.org:51900"]`, c.Path)
 	}
+	if len(c.Relay.Peers) >= maxPeers {
+		return fmt.Errorf("%s has the %d peers that a relay can serve: remove one, or use another relay", c.Path, maxPeers)
+	}
 	if ownsKey(c.PrivateKey, c.PrivateKey.Public(), peer.PublicKey) {
 		return errors.New("that is the relay's own key: use the client's public key")
 	}
@@ -154,7 +157,7 @@ func (d document) save(old *Config, text string, peers []Peer) ([]byte, error) {
 		return nil, err
 	}
 	if len(data) > maxFileSize {
-		return nil, fmt.Errorf("%s would be larger than 4 MiB: remove peers or comments first", old.Path)
+		return nil, fmt.Errorf("%s would be larger than 16 MiB: remove peers or comments first", old.Path)
 	}
 	want, relay := *old, *old.Relay
 	want.Relay = &relay

@@ -11,6 +11,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"sprouttunnel/internal/session"
 )
 
 func saved(t *testing.T, text string) string {
@@ -183,6 +185,22 @@ func crowded(t testing.TB, peers int) string {
 func TestDefaultSubnetHolds4093Clients(t *testing.T) {
 	if peer, _ := add(t, saved(t, crowded(t, 4092)), PeerOptions{Name: "last"}); !slices.Equal(peer.Addresses, prefixes("198.19.79.254/32")) {
 		t.Errorf("got %v", peer.Addresses)
+	}
+}
+
+func TestTheFileHoldsAsManyPeersAsARelayServes(t *testing.T) {
+	c := newRelay(t)
+	longest := Peer{
+		Name: strings.Repeat("a.", 20), PublicKey: testPublic("a"), PresharedKey: testKey("b"),
+		Addresses: prefixes("198.119.255.254/32", "fd12:3456:789a:bcde::1:ffff/128"),
+	}
+	entry, _, err := renderPeer(c, longest, Key{}, nil)
+	if size := len(readText(t, c.Path)) + maxPeers*len("\n"+entry); err != nil || size > maxFileSize || maxPeers != session.MaxPeers {
+		t.Errorf("%d peers take %d bytes, and a relay serves %d: %v", maxPeers, size, session.MaxPeers, err)
+	}
+	c.Relay.Peers = make([]Peer, maxPeers)
+	if err := checkNewPeer(c, longest); err == nil || !strings.Contains(err.Error(), "65536 peers") {
+		t.Errorf("one more gives %v", err)
 	}
 }
 

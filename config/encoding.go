@@ -14,8 +14,9 @@ import (
 	"sprouttunnel/internal/textfile"
 )
 
-// maxFileSize bounds the memory that a file can take. It holds over 20,000 peers.
-const maxFileSize = 4 << 20
+// maxFileSize bounds the memory that a file can take. It holds maxPeers of the
+// longest entries that `peer add` writes in ASCII.
+const maxFileSize = 16 << 20
 
 const (
 	byteOrderMark = textfile.ByteOrderMark
@@ -60,7 +61,7 @@ func withRemedy(err error) error {
 
 func decode(data []byte) (document, error) {
 	if len(data) > maxFileSize {
-		return document{}, errors.New("the file is larger than 4 MiB: check that it is the right file")
+		return document{}, errors.New("the file is larger than 16 MiB: check that it is the right file")
 	}
 	d := document{encoding: textfile.Encoding(data), newline: "\n"}
 	text, err := d.encoding.NewDecoder().Bytes(data)

@@ -61,7 +61,7 @@ func TestEachMistakeNamesItsPlaceAndRemedy(t *testing.T) {
 		{relay, "metrics = true", `metrics = "0.0.0.0:9519"`, "they stay on loopback"},
 		{relay, "vpn7", "vpn#\xe9", "this line is not UTF-8"},
 		{relay, "nat = false", "nat\xa0= false", ":15: this line is not UTF-8"},
-		{relay, "# A relay", "#" + strings.Repeat(" ", maxFileSize), "larger than 4 MiB"},
+		{relay, "# A relay", "#" + strings.Repeat(" ", maxFileSize), "larger than 16 MiB"},
 		{relay, "nat = false", "nat = " + strings.Repeat("[", 1<<20), ":15: more than 8 brackets"},
 		{relay, "nat = false", strings.Repeat("a.", 1<<20) + "a = 1", ":15: more than 8 brackets or dots"},
 		{relay, testKey("relay").Reveal(), testKey("relay").Reveal()[1:], "this has 43 characters"},

@@ -13,6 +13,9 @@ import (
 	"github.com/BurntSushi/toml"
 )
 
+// maxPeers is what the protocol's key ids allow.
+const maxPeers = 1 << 16
+
 // A name goes into logs, metric labels and shell commands, so it has no spaces or quotes.
 var peerName = regexp.MustCompile(`^[\pL\pN][\pL\pN\pM_.@-]*$`)
 
@@ -46,6 +49,10 @@ func readRelay(top table, c *Config) *Relay {
 
 func readPeers(top table) []Peer {
 	values, _ := get[map[string]any](top, "peers", "each peer's settings "+peerSection.place)
+	if len(values) > maxPeers {
+		top.fail("peers", "%d peers are too many: a relay serves %d, so move some to another", len(values), maxPeers)
+		return nil
+	}
 	tables := top.reader.newTable(top.keyOf("peers"), values)
 	var peers []Peer
 	for _, name := range slices.Sorted(maps.Keys(values)) {
