@@ -63,22 +63,33 @@ func LoadDelays(path string) (*Delays, error) {
 // ReadDelays parses lines of a time and a delay, both in milliseconds, in any
 // form that Read accepts.
 func ReadDelays(r io.Reader) (*Delays, error) {
-	var samples []DelaySample
+	var gaps, delays packed
+	var last time.Duration
 	err := eachLine(r, func(line []byte) error {
 		s, err := parseDelaySample(string(line))
 		switch {
 		case err != nil:
 			return err
-		case len(samples) > 0 && s.Until < samples[len(samples)-1].Until:
+		case s.Until < last:
 			return fmt.Errorf("time %v is below the one before it: sort the lines in rising order", s.Until)
-		case len(samples) == MaxDelaySamples:
+		case gaps.count == MaxDelaySamples:
 			return fmt.Errorf("more than %d samples: use a shorter log", MaxDelaySamples)
 		}
-		samples = append(samples, s)
+		gaps.add(int64(s.Until - last))
+		delays.add(int64(s.Delay))
+		last = s.Until
 		return nil
 	})
 	if err != nil {
 		return nil, err
+	}
+	samples, until := make([]DelaySample, gaps.count), time.Duration(0)
+	for i, gap := range gaps.all {
+		until += time.Duration(gap)
+		samples[i].Until = until
+	}
+	for i, delay := range delays.all {
+		samples[i].Delay = time.Duration(delay)
 	}
 	return NewDelays(samples)
 }

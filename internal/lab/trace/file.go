@@ -43,13 +43,27 @@ func ReadFile(path string) (*Trace, error) {
 // It accepts gzip, a byte-order mark, UTF-16, any line ending, blank lines,
 // stray spaces, comments from "# " on, and a spreadsheet's quotes and separators.
 func Read(r io.Reader) (*Trace, error) {
-	var millis []int32
-	err := eachLine(r, func(field []byte) (err error) {
-		millis, err = appendTimestamp(millis, field)
-		return err
+	var gaps packed
+	var last int64
+	err := eachLine(r, func(field []byte) error {
+		ms, err := parseTimestamp(field, last)
+		switch {
+		case err != nil:
+			return err
+		case gaps.count == MaxOpportunities:
+			return errTooMany
+		}
+		gaps.add(ms - last)
+		last = ms
+		return nil
 	})
 	if err != nil {
 		return nil, err
+	}
+	millis, ms := make([]int32, gaps.count), int64(0)
+	for i, gap := range gaps.all {
+		ms += gap
+		millis[i] = int32(ms)
 	}
 	return fromMillis("", millis)
 }
@@ -123,19 +137,17 @@ func wholeNumber(text string) (int64, error) {
 	return int64(x), nil
 }
 
-func appendTimestamp(millis []int32, field []byte) ([]int32, error) {
+func parseTimestamp(field []byte, previous int64) (int64, error) {
 	ms, err := wholeNumber(string(field))
 	switch {
 	case ms > MaxPeriod.Milliseconds():
-		return nil, fmt.Errorf("timestamp %.40s is over %v: count milliseconds from the start of the trace", field, MaxPeriod)
+		return 0, fmt.Errorf("timestamp %.40s is over %v: count milliseconds from the start of the trace", field, MaxPeriod)
 	case err != nil || ms < 0:
-		return nil, fmt.Errorf("%.40q is not a timestamp: write one whole number of milliseconds, 0 or more, on each line", field)
-	case len(millis) > 0 && ms < int64(millis[len(millis)-1]):
-		return nil, fmt.Errorf("timestamp %d is below the %d before it: sort the lines in rising order", ms, millis[len(millis)-1])
-	case len(millis) == MaxOpportunities:
-		return nil, errTooMany
+		return 0, fmt.Errorf("%.40q is not a timestamp: write one whole number of milliseconds, 0 or more, on each line", field)
+	case ms < previous:
+		return 0, fmt.Errorf("timestamp %d is below the %d before it: sort the lines in rising order", ms, previous)
 	}
-	return append(millis, int32(ms)), nil
+	return ms, nil
 }
 
 // decode undoes gzip and UTF-16. It goes by content, since names get changed.
