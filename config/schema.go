@@ -26,7 +26,7 @@ var (
 	}}
 	clientSection = section{"under [client], in a client's file", []string{
 		"relay_key", "preshared_key", "endpoints", "routes", "dns", "dns_mode", "dns_fallback", "kill_switch", "share",
-		"multipath", "exclude_interfaces", "tcp_endpoints", "proxy",
+		"multipath", "exclude_interfaces", "tcp_endpoints", "proxy", "transport",
 		"controller", "profile", "confidence", "delay_budget", "delta", "keepalive", "rekey",
 	}}
 	sections = []section{topSection, relaySection, clientSection, peerSection}

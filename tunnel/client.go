@@ -96,7 +96,8 @@ func (cl *client) sessionConfig(c *config.Config) session.ClientConfig {
 	mode, _ := session.ParseMode(c.Client.Multipath) // The config package has checked it.
 	return session.ClientConfig{
 		PrivateKey: c.PrivateKey, RelayKey: c.Client.RelayKey, PresharedKey: c.Client.PresharedKey,
-		RekeyInterval: c.Client.Rekey, Keepalive: c.Client.Keepalive, Multipath: mode, Fallback: len(c.Client.TCPEndpoints) > 0,
+		RekeyInterval: c.Client.Rekey, Keepalive: c.Client.Keepalive, Multipath: mode,
+		Fallback: len(c.Client.TCPEndpoints) > 0 && c.Client.Transport != "udp", StreamOnly: c.Client.Transport == "tcp",
 		Settings: congestion.Settings{
 			Controller: c.Client.Controller, Profile: c.Client.Profile, Rules: cl.rules,
 			Confidence: c.Client.Confidence, DelayBudget: c.Client.DelayBudget, Delta: c.Client.Delta,

@@ -168,6 +168,6 @@ func (es *endpointSelector) rebind(ctx context.Context, id session.PathID) {
 func (es *endpointSelector) resume(ctx context.Context) {
 	for _, l := range es.links.present {
 		es.rebind(ctx, l.id)
-		_ = es.withSession(ctx, func(lp *loop, s *session.Client) { s.NetworkChanged(lp.now, l.id) })
 	}
+	_ = es.withSession(ctx, func(lp *loop, s *session.Client) { s.Resume(lp.now) })
 }

@@ -96,8 +96,10 @@ func (es *endpointSelector) handle(ctx context.Context, e event) {
 	switch e.Kind {
 	case session.EventSwitched:
 		es.portalWatch.suspect()
-		es.note(zap.InfoLevel, "traffic moves to another link", link, endpoint)
+		es.note(zap.InfoLevel, "traffic moves to another link", link, endpoint, zap.String("reason", e.Reason))
 		es.settleOn(e.Endpoint)
+	case session.EventKeepalive:
+		es.note(zap.InfoLevel, "this network forgets an idle tunnel, so the keepalive is now shorter", link, zap.Duration("keepalive", e.Keepalive))
 	case session.EventOtherRelay:
 		es.note(zap.WarnLevel, "this link reaches a different relay, so the links are used for failover only", link, endpoint,
 			zap.String("fix", "list one relay's own address in `endpoints`, not a load balancer's"))

@@ -62,6 +62,9 @@ func (p *peer) status() status.Peer {
 	}
 	s.Paths, s.MultipathFallback = paths(stats), stats.Fallback
 	s.Multipath = stats.Mode
+	if m := stats.LastMove; m.Cause != "" {
+		s.LastMove = &status.Move{AgeSeconds: (now - m.At).Seconds(), From: m.From, To: m.To, Cause: string(m.Cause), Reason: m.Reason()}
+	}
 	if stats.Refused != nil {
 		s.Refusal = stats.Refused.Error()
 	}
@@ -105,6 +108,7 @@ func paths(stats session.Stats) (list []status.Path) {
 		path := status.Path{
 			Name: cmp.Or(p.Name, strconv.Itoa(id)), State: p.State.String(), RTTSeconds: p.Transport.RTT.Seconds(), PathMTU: p.Transport.PathMTU,
 			Send: direction(p.Transport.Send, p.SentBytes), Receive: direction(p.Transport.Receive, p.ReceivedBytes),
+			KeepaliveSeconds: p.Keepalive.Seconds(), KeepaliveShortened: p.KeepaliveShortened,
 		}
 		if p.Endpoint.IsValid() {
 			path.Endpoint = p.Endpoint.String()

@@ -90,6 +90,7 @@ func summarise(w io.Writer, c *config.Config) error {
 		row("endpoints", formatAll(client.Endpoints))
 		if len(client.TCPEndpoints) > 0 {
 			row("tcp endpoints", formatAll(client.TCPEndpoints))
+			row("transport", client.Transport)
 		}
 		if client.Proxy.IsSet() {
 			row("proxy", client.Proxy)

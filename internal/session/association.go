@@ -44,7 +44,7 @@ func (e *end) openTransport(now time.Duration, first *path, settings congestion.
 	e.closeTransport()
 	e.tunnel = tunnel
 	e.startPlan(first)
-	first.open(now)
+	e.open(now, first)
 	return nil
 }
 
@@ -73,7 +73,7 @@ func (e *end) associated(association uint64, features uint64, first *path) {
 	}
 	e.startPlan(first)
 	e.stats.Associations++
-	first.emit(Event{Kind: EventConnected})
+	e.emit(first, Event{Kind: EventConnected})
 }
 
 func (e *end) startPlan(first *path) {
@@ -88,13 +88,67 @@ func (e *end) adopt(next plan) {
 		e.tunnel.ExpectPath()
 	}
 	for _, p := range e.paths {
-		if p.state() == PathActive {
+		if next.states[p.id] == PathActive {
 			e.lead = p
 		}
 		if p.share != nil {
-			p.share.SetUse(p.state().use())
+			p.share.SetUse(next.states[p.id].use())
 		}
 	}
+}
+
+// open joins a path to the transport.
+func (e *end) open(now time.Duration, p *path) {
+	p.overhead = p.addrs.overhead()
+	if e.tunnel == nil {
+		p.conn = e.service.Open(now, e.lane, p.overhead)
+		return
+	}
+	p.share = e.tunnel.AddPath(now, p.overhead)
+	p.share.SetUse(e.plan.states[p.id].use())
+	p.conn = p.share
+}
+
+// receiveData returns false if the association cannot go on.
+func (e *end) receiveData(now time.Duration, p *path, plaintext []byte, deliver func([]byte), drops *Drops) bool {
+	if len(plaintext) == 0 {
+		return true
+	}
+	if p.share != nil {
+		p.share.SetReliable(p.addrs.Stream) // before any report of loss
+	}
+	err := p.conn.Receive(now, plaintext, deliver)
+	switch {
+	case p.share == nil && err != nil: // a tunnel's transport counts its own
+		drops.Malformed++
+	case p.share != nil && p.share.Desynchronized():
+		e.emit(p, Event{Kind: EventDesynchronized})
+		return false
+	}
+	return true
+}
+
+// moveTo sends to addrs from now on. A new port alone is the same link behind a
+// NAT that rebound, so only a new IP address resets the estimates.
+func (e *end) moveTo(now time.Duration, p *path, addrs AddrPair) {
+	old := p.addrs
+	p.addrs = addrs
+	if addrs.Remote.Addr() != old.Remote.Addr() {
+		p.reset(now)
+	}
+	if addrs.Remote != old.Remote {
+		e.stats.Roams++
+		e.emit(p, Event{Kind: EventRoamed})
+	}
+}
+
+// install makes a confirmed handshake's keys the ones that seal.
+func (e *end) install(now time.Duration, p *path, k *key) {
+	stats := &e.stats
+	p.keys.add(k)
+	stats.Handshakes++
+	k.serial, k.installed = stats.Handshakes, now
+	stats.LastHandshake, stats.Cipher = now, k.cipher.String()
 }
 
 // dropExpiredKeys reports whether it dropped any, and whether those were the
@@ -106,7 +160,7 @@ func (e *end) dropExpiredKeys(now time.Duration) (dropped, last bool) {
 	if !dropped || slices.ContainsFunc(e.paths, (*path).hasKeys) {
 		return dropped, false
 	}
-	e.lead.emit(Event{Kind: EventExpired})
+	e.emit(e.lead, Event{Kind: EventExpired})
 	return true, true
 }
 

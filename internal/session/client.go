@@ -5,12 +5,24 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
-	"slices"
 	"time"
 
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/secure"
+	"sprouttunnel/internal/session/links"
 )
+
+const (
+	// DefaultKeepalive is the longest that a client stays quiet, unless it is told otherwise.
+	DefaultKeepalive = links.DefaultKeepalive
+	// MinKeepalive keeps an idle client from waking more than once a second.
+	MinKeepalive = time.Second
+	// StreamPath is the path over TCP of a client that has one. No link may then have its ID.
+	StreamPath PathID = MaxPaths - 1
+)
+
+// StreamEndpoint stands for the relay on StreamPath, whose owner finds the way there.
+var StreamEndpoint = netip.AddrPortFrom(netip.IPv4Unspecified(), 443)
 
 // ClientConfig describes a client's end.
 type ClientConfig struct {
@@ -22,8 +34,10 @@ type ClientConfig struct {
 	Endpoints []netip.AddrPort
 	// Multipath says what to do with more paths than one.
 	Multipath Mode
-	// Fallback adds StreamPath, for when no other path works.
+	// Fallback adds StreamPath, for when UDP is blocked or throttled.
 	Fallback bool
+	// StreamOnly makes StreamPath the only path.
+	StreamOnly bool
 	// Settings govern both directions.
 	Settings congestion.Settings
 	// RekeyInterval is DefaultRekeyInterval if zero.
@@ -43,18 +57,20 @@ type ClientConfig struct {
 // timer but key expiry.
 type Client struct {
 	end
-	pairing             *secure.Pairing
-	hello               hello
-	stamp               secure.Stamp
-	keepalive, lastSent time.Duration
+	pairing *secure.Pairing
+	hello   hello
+	stamp   secure.Stamp
 
-	// slots holds each path that has ever had a link, and present those that
-	// have one now, the most preferred first.
-	slots   [MaxPaths]*clientPath
-	present []*clientPath
-	// fallback is nil without ClientConfig.Fallback.
-	fallback *clientPath
-	steering
+	// slots holds each path that has ever had a link, and links judges them.
+	slots [MaxPaths]*clientPath
+	links *links.Manager
+	// stream is StreamPath, or nil if the client has none.
+	stream     *clientPath
+	streamOnly bool
+	mode       Mode
+	// echoed is the serial of the relay's plan, and planAt when to send it ours.
+	echoed uint32
+	planAt time.Duration
 }
 
 // NewClient makes a session that starts its handshake at the first Poll.
@@ -78,14 +94,23 @@ func NewClient(c ClientConfig, now time.Duration) (*Client, error) {
 	}
 	s := &Client{end: end{random: newEntropy(c.Random), lane: c.Lane, service: c.Service}, pairing: pairing, hello: h}
 	s.stamp.Run, s.stats.State = s.random.name(), Connecting
-	s.keepalive, s.lastSent, s.mode = cmp.Or(c.Keepalive, DefaultKeepalive), now, c.Multipath
-	s.active = s.slot(now, 0)
-	s.present = []*clientPath{s.active}
-	s.active.setEndpoints(now, c.Endpoints)
-	if c.Fallback {
-		s.addFallback(now)
+	s.mode, s.streamOnly = c.Multipath, c.StreamOnly
+	var first *clientPath
+	if !c.StreamOnly {
+		first = s.slot(now, 0)
+		first.setEndpoints(now, c.Endpoints)
 	}
-	if err := s.openTransport(now, &s.active.path, c.Settings, nil); err != nil {
+	var stream *links.Path
+	if c.Fallback || c.StreamOnly {
+		s.stream = s.slot(now, StreamPath)
+		s.stream.setEndpoints(now, []netip.AddrPort{StreamEndpoint})
+		stream, first = s.stream.health, cmp.Or(first, s.stream)
+		stream.Name = "tcp"
+	}
+	s.links = links.NewManager(links.Config{
+		Keepalive: cmp.Or(c.Keepalive, DefaultKeepalive), DelayBudget: c.Settings.DelayBudget, Bond: c.Multipath == Bond,
+	}, first.health, stream)
+	if err := s.openTransport(now, &first.path, c.Settings, nil); err != nil {
 		return nil, err
 	}
 	return s, nil
@@ -104,61 +129,61 @@ type PathConfig struct {
 
 // SetPaths replaces the client's links, the most preferred first. Their IDs must differ.
 func (c *Client) SetPaths(now time.Duration, paths ...PathConfig) {
-	if c.closed {
+	if c.closed || c.streamOnly {
 		return
 	}
 	if c.mode == Off {
 		paths = paths[:min(len(paths), 1)]
 	}
-	before := c.present
-	c.present = make([]*clientPath, len(paths))
+	list := make([]*links.Path, len(paths))
 	for i, config := range paths {
 		p := c.slot(now, config.ID)
-		c.present[i] = p
-		if p.name != config.Name {
-			p.name, p.sentBytes, p.receivedBytes = config.Name, 0, 0
+		if list[i] = p.health; p.health.Name != config.Name {
+			p.sentBytes, p.receivedBytes = 0, 0
+			p.health.Rename(config.Name)
 		}
-		if p.setEndpoints(now, config.Endpoints); !slices.Contains(before, p) {
-			p.silent, p.blockedAt = false, now+blockedAfter
-			p.networkChanged(now)
-		}
+		p.setEndpoints(now, config.Endpoints)
 	}
-	if slices.Contains(before, c.fallback) {
-		c.present = append(c.present, c.fallback)
-	}
-	for _, p := range before {
-		if !slices.Contains(c.present, p) {
-			p.vanish()
-		}
-	}
-	if c.association == 0 && len(c.present) > 0 && !c.present[0].failed {
-		c.active = c.present[0]
-	}
+	c.links.SetLinks(now, list, c.association != 0)
+	c.takeNotices(now)
 	c.steer(now)
 }
 
 func (c *Client) slot(now time.Duration, id PathID) *clientPath {
 	if c.slots[id] == nil {
-		p := &clientPath{path: path{end: &c.end, id: id}, client: c, liveness: newLiveness(now), holdDown: minHoldDown, returnedAt: always, blockedAt: now + blockedAfter}
+		p := &clientPath{path: path{id: id}, health: links.NewPath(now, int(id))}
 		c.slots[id], c.paths = p, append(c.paths, &p.path)
 	}
 	return c.slots[id]
 }
 
+// has reports whether p, which may be nil, can be used.
+func (c *Client) has(p *clientPath) bool { return !c.closed && p != nil && p.health.Present() }
+
 // NetworkChanged says that a path's own IP address or route has changed. The
 // client forgets its estimates and shows the relay the new address at once.
 // For a new source port alone, call Probe.
 func (c *Client) NetworkChanged(now time.Duration, id PathID) {
-	if p := c.slots[id]; slices.Contains(c.present, p) {
-		p.networkChanged(now)
+	if p := c.slots[id]; c.has(p) {
+		c.links.NetworkChanged(now, p.health)
+		c.takeNotices(now)
 	}
 }
 
-// Probe checks at once that the relay still answers on a path: after a move to
-// a new source port, or when the machine wakes.
+// Resume starts every path afresh after a suspend. The time asleep was not the
+// relay's silence, but the NAT has forgotten us, and the link that we knew may be miles away.
+func (c *Client) Resume(now time.Duration) {
+	for p := range c.present {
+		p.health.StopWaiting()
+		c.NetworkChanged(now, p.id)
+	}
+}
+
+// Probe checks at once that the relay still answers on a path, as after a move to a new source port.
 func (c *Client) Probe(now time.Duration, id PathID) {
-	if p := c.slots[id]; slices.Contains(c.present, p) {
-		p.pingAt, p.nextPreferred = now, now
+	if p := c.slots[id]; c.has(p) {
+		p.health.Probe(now)
+		p.dialer.schedule.Hasten(now)
 	}
 }
 
@@ -170,7 +195,7 @@ func (c *Client) Enqueue(now time.Duration, packet []byte) {
 		return
 	}
 	c.tunnel.Enqueue(now, packet)
-	c.active.hurry(now)
+	c.links.Active().Hurry(now)
 }
 
 // Poll implements Session.
@@ -179,29 +204,15 @@ func (c *Client) Poll(now time.Duration, buf []byte) (int, Destination) {
 		return 0, Destination{}
 	}
 	c.expireKeys(now)
-	c.noticeSuspend(now)
 	c.steer(now)
-	for _, p := range c.present {
-		if n, to := p.poll(now, buf[:MaxDatagram]); n > 0 {
-			p.lastSent, c.lastSent, to.Stream = now, now, p == c.fallback
+	for p := range c.present {
+		if n, to := c.pollPath(now, p, buf[:MaxDatagram]); n > 0 {
+			p.health.Sent(now)
+			to.Stream = p == c.stream
 			return p.sent(&c.stats, n, to)
 		}
 	}
 	return 0, Destination{}
-}
-
-// noticeSuspend starts every path afresh after a long pause. The time asleep was
-// not the relay's silence, but the NAT has forgotten us, and the link that we
-// knew may be miles away.
-func (c *Client) noticeSuspend(now time.Duration) {
-	if now <= c.lastSent+max(c.keepalive, slowestRetry)+oversleep {
-		return
-	}
-	c.lastSent = now
-	for _, p := range c.present {
-		p.stopWaiting()
-		p.networkChanged(now)
-	}
 }
 
 // Receive implements Session. A datagram's key names its path.
@@ -215,13 +226,13 @@ func (c *Client) Receive(arrived time.Duration, datagram []byte, from AddrPair, 
 	switch p := c.pathWith(id); {
 	case len(datagram) > MaxDatagram || kind != secure.TypeData && kind != secure.TypeControl && kind != secure.TypeResponse:
 		c.stats.Drops.Malformed++
-	case p == nil || !slices.Contains(c.present, p):
+	case !c.has(p):
 		c.stats.Drops.UnknownKey++
 	default:
 		if kind == secure.TypeResponse {
-			ok = p.receiveResponse(arrived, id, datagram)
+			ok = c.receiveResponse(arrived, p, id, datagram)
 		} else {
-			ok = p.receiveSealed(arrived, datagram, deliver)
+			ok = c.receiveSealed(arrived, p, datagram, deliver)
 		}
 		if ok {
 			p.received(&c.stats, arrived, len(datagram), from.unmapped())
@@ -233,11 +244,7 @@ func (c *Client) Receive(arrived time.Duration, datagram []byte, from AddrPair, 
 // pathWith returns the path whose keys or open handshakes have that id, or nil.
 func (c *Client) pathWith(id secure.KeyID) *clientPath {
 	for _, p := range c.slots {
-		if p == nil {
-			continue
-		}
-		onProbation := p.probation.key != nil && p.probation.key.id == id
-		if p.keys.find(id) != nil || onProbation || slices.ContainsFunc(p.attempts, func(a attempt) bool { return a.id == id }) {
+		if p != nil && p.owns(id) {
 			return p
 		}
 	}
@@ -246,9 +253,12 @@ func (c *Client) pathWith(id secure.KeyID) *clientPath {
 
 // Deadline implements Session.
 func (c *Client) Deadline() time.Duration {
-	deadline := c.fallbackDeadline()
-	for _, p := range c.present {
-		deadline = min(deadline, p.deadline())
+	if c.closed {
+		return never
+	}
+	deadline := c.links.Deadline()
+	for p := range c.present {
+		deadline = min(deadline, c.pathDeadline(p))
 	}
 	return deadline
 }
@@ -258,14 +268,17 @@ func (c *Client) Stats(now time.Duration) Stats {
 	stats := c.snapshot(now)
 	mode, fallback := c.modeInEffect()
 	stats.Mode, stats.Fallback = mode.String(), fallback
-	for _, p := range c.present {
-		// A standby carries no data by which to measure.
-		rtt := &stats.Paths[p.id].Transport.RTT
-		*rtt = cmp.Or(*rtt, p.roundTrip)
+	for _, p := range c.slots {
+		if p != nil {
+			s := &stats.Paths[p.id]
+			s.Name, s.Keepalive, s.KeepaliveShortened = p.health.Name, p.health.Keepalive(), p.health.KeepaliveShortened()
+			// A standby carries no data by which to measure.
+			s.Transport.RTT = cmp.Or(s.Transport.RTT, p.health.RoundTrip())
+		}
 	}
 	// The plan must have an active path, even when none works.
-	switch state := &stats.Paths[c.active.id].State; {
-	case !slices.Contains(c.present, c.active):
+	switch state := &stats.Paths[c.active().id].State; {
+	case !c.has(c.active()):
 		*state = PathAbsent
 	case stats.State == Connecting:
 		*state = PathConnecting
@@ -279,7 +292,7 @@ func (c *Client) Stats(now time.Duration) Stats {
 func (c *Client) Close() {
 	c.closeTransport()
 	c.abandonHandshakes()
-	c.closed, c.present, c.stats.State = true, nil, Disconnected
+	c.closed, c.stats.State = true, Disconnected
 }
 
 // expireKeys drops keys that are too old, and the association with the last.
@@ -295,19 +308,19 @@ func (c *Client) endAssociation(now time.Duration) {
 	c.reopenTransport(now)
 	c.abandonHandshakes()
 	c.stats.State = Connecting
-	c.active.redial(now)
+	c.active().redial(now)
 }
 
 // abandonHandshakes forgets the hellos under way, and what their answers have
 // shown: they asked to continue an association that is no longer ours.
 func (c *Client) abandonHandshakes() {
-	for _, p := range c.present {
-		p.dialer, p.probation, p.reach = dialer{}, probation{}, sameRelay
+	for p := range c.present {
+		p.abandonHandshakes()
 	}
 }
 
 func (c *Client) reopenTransport(now time.Duration) {
-	if err := c.openTransport(now, &c.active.path, c.hello.settings, nil); err != nil {
+	if err := c.openTransport(now, &c.active().path, c.hello.settings, nil); err != nil {
 		panic("session: settings that NewClient accepted have failed: " + err.Error())
 	}
 }

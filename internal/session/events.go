@@ -3,6 +3,7 @@ package session
 import (
 	"net/netip"
 	"slices"
+	"time"
 )
 
 // An EventKind is a change that the session's owner may log or act on.
@@ -31,10 +32,12 @@ const (
 	EventSwitched
 	// EventOtherRelay is a path found to lead to a different relay.
 	EventOtherRelay
+	// EventKeepalive is a path whose keepalive was shortened, because its network had forgotten it.
+	EventKeepalive
 )
 
 func (k EventKind) String() string {
-	return [...]string{"connected", "roamed", "silent", "recovered", "expired", "refused", "rebind", "desynchronized", "switched", "other relay"}[k]
+	return [...]string{"connected", "roamed", "silent", "recovered", "expired", "refused", "rebind", "desynchronized", "switched", "other relay", "keepalive"}[k]
 }
 
 // An Event is one change of state.
@@ -47,13 +50,16 @@ type Event struct {
 	Endpoint netip.AddrPort
 	// Err is the cause of an EventRefused, such as a *Refusal or secure.ErrPresharedKey.
 	Err error
+	// Reason says, for people, why a client had an EventSwitched.
+	Reason string
+	// Keepalive is the new interval of an EventKeepalive.
+	Keepalive time.Duration
 }
 
 // maxEvents bounds the events kept for an owner that does not read them.
 const maxEvents = 16
 
-func (p *path) emit(event Event) {
-	e := p.end
+func (e *end) emit(p *path, event Event) {
 	event.Path, event.Active = p.id, p == e.lead
 	if !event.Endpoint.IsValid() {
 		event.Endpoint = p.addrs.Remote

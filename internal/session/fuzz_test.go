@@ -43,7 +43,7 @@ func FuzzSealed(f *testing.F) {
 		if control {
 			kind = secure.TypeControl
 		}
-		n := w.client.active.keys.sending().Seal(kind, w.buf, copy(w.buf[secure.HeaderSize:MaxDatagram-secure.TagSize], plaintext))
+		n := w.client.active().keys.sending().Seal(kind, w.buf, copy(w.buf[secure.HeaderSize:MaxDatagram-secure.TagSize], plaintext))
 		w.relay().Receive(w.now, w.buf[:n], AddrPair{Remote: thirdAddr}, func(p []byte) {
 			if p[0]>>4 != 4 || !bytes.Equal(p[12:16], innerAddr.AsSlice()) {
 				t.Fatalf("a spoofed packet was delivered: %x", p)

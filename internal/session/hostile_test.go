@@ -200,7 +200,7 @@ func TestOversizedDatagramIsNotOpened(t *testing.T) {
 	w := connected(t)
 	for size, want := range map[int]bool{MaxDatagram: true, MaxDatagram + 1: false} {
 		datagram := make([]byte, size)
-		w.client.active.keys.sending().Seal(secure.TypeControl, datagram, size-secure.Overhead)
+		w.client.active().keys.sending().Seal(secure.TypeControl, datagram, size-secure.Overhead)
 		if got := w.relay().Receive(w.now, datagram, AddrPair{Remote: homeAddr}, nil); got != want {
 			t.Errorf("%d bytes: accepted is %v", size, got)
 		}

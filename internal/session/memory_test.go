@@ -50,7 +50,7 @@ func (h *hoarder) fillHandshakes() {
 	a, p := h.relay().acceptor, h.relay().peer
 	for range secure.RememberedRuns {
 		h.client.stamp.Run++
-		n, _ := h.client.active.initiate(h.now, h.buf, relayAddr)
+		n, _ := h.client.initiate(h.now, h.client.active(), h.buf, relayAddr)
 		if in := a.Screen(h.now, h.buf[:n], AddrPair{Remote: h.addr}); in != nil {
 			_, err := a.Answer(h.now, in)
 			h.must(err)

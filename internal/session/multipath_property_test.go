@@ -81,7 +81,7 @@ func playLinks(t failer, script []byte) {
 		case 10:
 			w.startClient()
 		case 11:
-			w.now += 100 * span
+			w.suspend(100 * span)
 		case 12:
 			w.run(100 * span)
 		}
@@ -102,7 +102,11 @@ func playLinks(t failer, script []byte) {
 			t.Fatalf("on clean links %v, packet %d was lost; the paths are %v", links, number-first, states(w.client, w.now))
 		}
 	}
-	w.run(slowestBackupRetry + maxHoldDown + slowestRetry)
+	w.run(slowestBackupRetry + slowestRetry)
+	// Traffic returns to a link that has failed often only after a wait, and only while it flows.
+	for end := w.now + longestAvoidance + time.Minute; w.now < end && w.client.active().id != links[0]; w.run(time.Minute) {
+		w.call(2 * trialTime)
+	}
 	client, relay := states(w.client, w.now), states(w.relay().Relay, w.now)
 	if client[links[0]] != PathActive || features != 0 && client != relay || w.client.association != w.relay().association {
 		t.Fatalf("on clean links %v, the client's paths are %v and the relay's %v", links, client, relay)

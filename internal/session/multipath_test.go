@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"sprouttunnel/internal/secure"
+	"sprouttunnel/internal/session/links"
 )
 
 // setLinks gives the client those paths, the most preferred first.
@@ -146,8 +147,9 @@ func TestLossAndAFullUplinkAreNoCauseForFailover(t *testing.T) {
 	}
 	w.record = false
 	w.call(2 * time.Minute)
-	if switches := w.countEvents(EventSwitched); switches != 0 {
-		t.Errorf("%d switches", switches)
+	// The queue is a reason to move once, but the link never counts as silent.
+	if switches, cause := w.countEvents(EventSwitched), w.client.stats.LastMove.Cause; switches != 1 || cause != links.Delay {
+		t.Errorf("%d switches, the last for %q", switches, cause)
 	}
 }
 
@@ -169,10 +171,11 @@ func TestAFlappingLinkIsLeftAlone(t *testing.T) {
 		w.network = nil
 		w.call(2500 * ms)
 	}
-	if n := w.countEvents(EventSwitched); n > 5 {
+	if n := w.countEvents(EventSwitched); n > 3 {
 		t.Errorf("20 outages made %d switches", n)
 	}
-	w.call(maxHoldDown)
+	w.run(time.Minute)
+	w.call(2 * trialTime)
 	w.requireStates(PathActive, PathStandby)
 }
 
@@ -185,16 +188,16 @@ func TestLinksComeAndGo(t *testing.T) {
 
 	w.network, w.addr = nil, awayAddr
 	w.setLinks(0, 1)
-	w.call(minHoldDown / 2)
+	w.call(trialTime / 2)
 	w.requireStates(PathStandby, PathActive)
-	w.call(minHoldDown)
+	w.call(trialTime)
 	w.requireStates(PathActive, PathStandby)
 
 	// It is away for longer than its keys last.
 	w.setLinks(0)
 	w.call(DefaultRekeyInterval + 2*rekeyGrace)
 	w.setLinks(1, 0)
-	w.call(2 * minHoldDown)
+	w.call(2 * trialTime)
 	w.requireStates(PathStandby, PathActive)
 	w.requireStall(120 * ms)
 	w.requireAssociations(1, 1)
@@ -301,8 +304,10 @@ func TestLinksThatReachDifferentRelays(t *testing.T) {
 		t.Fatalf("after a stall of %v, the other relay has had %d associations", gap, other.stats.Associations)
 	}
 	w.network = balanced
-	upload(6 * time.Second)
-	if got := states(w.client, w.now); got[0] != PathActive || got[1] != PathOtherRelay || w.now-w.up.last > 100*ms {
+	upload(30 * time.Second)
+	// Nor is the return of the preferred link.
+	w.requireAssociations(2, 1)
+	if got := states(w.client, w.now); got[0] != PathOtherRelay || got[1] != PathActive || w.now-w.up.last > 100*ms {
 		t.Errorf("the paths are %v, and the last packet came %v ago", got, w.now-w.up.last)
 	}
 }
@@ -348,7 +353,7 @@ func TestFailoverWithARelayOfOnePath(t *testing.T) {
 func TestAnOvertakenPlanIsIgnored(t *testing.T) {
 	w := twoLinks(t, Failover)
 	stale := plan{w.client.plan.serial - 1, [MaxPaths]PathState{PathStandby, PathActive}}.encode()
-	n := sealControl(w.client.active.keys.sending(), w.buf, controlPlan, stale[:])
+	n := sealControl(w.client.active().keys.sending(), w.buf, controlPlan, stale[:])
 	if !w.relay().Receive(w.now, w.buf[:n], AddrPair{Remote: w.addr}, nil) {
 		t.Fatal("it was not read")
 	}

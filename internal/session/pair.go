@@ -93,11 +93,11 @@ func (p *Pair) connect(now, clientNow time.Duration) error {
 	buf := make([]byte, MaxDatagram)
 	n, _ := p.Client.Poll(clientNow, buf)
 	p.ToClient(clientNow, p.ToRelay(now, buf[:n], nil), nil)
-	key := p.Client.active.keys.sending()
+	key := p.Client.active().keys.sending()
 	if key == nil {
 		return errors.Join(errors.New("the simulated handshake failed"), p.Client.stats.Refused)
 	}
-	p.Client.active.pingAt = never
+	p.Client.active().health.Pinged(clientNow)
 	p.ToRelay(now, buf[:sealControl(key, buf, controlPing, nil)], nil)
 	n, _ = p.Relay.Poll(now, buf)
 	p.ToClient(clientNow, buf[:n], nil)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"sprouttunnel/internal/secure"
+	"sprouttunnel/internal/session/dial"
 )
 
 const (
@@ -19,7 +20,7 @@ const (
 	// heard: an idle one's keepalive, and time for a slow radio.
 	presenceTimeout = DefaultKeepalive + 5*time.Second
 	// conflictMemory keeps a refusal on show until the refused machine's next try.
-	conflictMemory = 2 * slowestRetry
+	conflictMemory = 2 * dial.SlowestRetry
 )
 
 // A limiter is a token bucket, kept as the time at which it will be full.

@@ -49,7 +49,7 @@ func TestPeriodicTrafficNoticesADeadRelayAtItsNextPacket(t *testing.T) {
 	w := connected(t)
 	w.chatter(10, time.Second, 0)
 	// The last report arrived before the restart, so only the second packet asks.
-	if took := w.untilHandshake(func() { w.chatter(3, time.Second, 0) }); took > time.Second+w.client.active.replyTimeout() {
+	if took := w.untilHandshake(func() { w.chatter(3, time.Second, 0) }); took > time.Second+w.replyTimeout() {
 		t.Errorf("it took %v", took)
 	}
 }
@@ -58,7 +58,7 @@ func TestAPacketOutOfRhythmIsAnsweredAtOnce(t *testing.T) {
 	w := connected(t)
 	w.chatter(10, time.Second, 0)
 	w.chatter(1, 400*ms, 0)
-	if took := w.untilHandshake(func() { w.chatter(1, time.Second, 0) }); took > w.client.active.replyTimeout() {
+	if took := w.untilHandshake(func() { w.chatter(1, time.Second, 0) }); took > w.replyTimeout() {
 		t.Errorf("it took %v to notice a dead relay", took)
 	}
 }
@@ -83,7 +83,7 @@ func TestEveryPacketAwaitsAReportWithASecondLinkOrAnEarlierRelease(t *testing.T)
 	} {
 		w := build()
 		w.chatter(10, time.Second, 0)
-		if took := w.untilHandshake(func() { w.chatter(1, time.Second, 0) }); took > w.client.active.replyTimeout() {
+		if took := w.untilHandshake(func() { w.chatter(1, time.Second, 0) }); took > w.replyTimeout() {
 			t.Errorf("with %s it took %v to notice a dead relay", name, took)
 		}
 	}

@@ -18,12 +18,7 @@ type probation struct {
 	until time.Duration
 }
 
-func (p *clientPath) startProbation(now time.Duration, w welcome, k *key) {
-	if p.probation.key == nil || now >= p.probation.until {
-		p.probation = probation{key: k, welcome: w, pingDue: true, until: now + 2*p.roundTrip}
-		p.pingAt = now
-	}
-}
+func (p *probation) pending(now time.Duration) bool { return p.key != nil && now < p.until }
 
 func (p *probation) find(now time.Duration, id secure.KeyID) *key {
 	if p.key == nil || p.key.id != id || now >= p.key.expires {
@@ -40,11 +35,11 @@ func (p *probation) poll(buf []byte) int {
 	return sealControl(p.key, buf, controlPing, nil)
 }
 
-// endProbation takes note of the key under which the relay was heard.
-func (p *clientPath) endProbation(now time.Duration, heard *key) {
-	trial := p.probation
-	p.probation = probation{}
-	if heard == trial.key {
-		p.establish(now, p.addrs, trial.welcome, trial.key)
+// end takes the key under which the relay was heard, and reports whether that is the one on probation.
+func (p *probation) end(heard *key) (w welcome, passed bool) {
+	if p.key != nil {
+		w, passed = p.welcome, heard == p.key
+		*p = probation{}
 	}
+	return w, passed
 }

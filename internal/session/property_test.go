@@ -82,7 +82,8 @@ func TestAnyHistoryEndsInAWorkingTunnel(t *testing.T) {
 			"restart relay":  func(*rapid.T) { w.startRelay(relayAddr) },
 			"wear client":    func(*rapid.T) { wear(w.client) },
 			"wear relay":     func(*rapid.T) { wear(w.relay().Relay) },
-			"suspend":        func(*rapid.T) { w.now += 100 * span() },
+			"suspend":        func(*rapid.T) { w.suspend(100 * span()) },
+			"freeze":         func(*rapid.T) { w.now += 100 * span() },
 			"rebind":         func(*rapid.T) { w.addr = netip.AddrPortFrom(w.addr.Addr(), w.addr.Port()+1) },
 			"roam": func(*rapid.T) {
 				w.addr = netip.AddrPortFrom(w.addr.Addr().Next(), w.addr.Port())

@@ -173,7 +173,8 @@ func TestWakingFromSuspend(t *testing.T) {
 	for sleep, associations := range map[time.Duration]uint64{time.Minute: 1, 8 * time.Hour: 2} {
 		w := connected(t)
 		w.run(2 * time.Second)
-		w.now, w.sent, w.addr = w.now+sleep, nil, awayAddr
+		w.sent, w.addr = nil, awayAddr
+		w.suspend(sleep)
 		woke := w.now
 		w.call(time.Second)
 		if first := w.sent[0]; first.kind() != secure.TypeInitiation || first.at != woke+w.delay {
@@ -195,7 +196,7 @@ func TestDatagramFromBeforeASuspendStallsNothing(t *testing.T) {
 		w.packets++
 		w.relay().Enqueue(w.now, numbered(innerAddr, w.packets))
 		w.run(ms)
-		w.now += sleep
+		w.suspend(sleep)
 		w.call(time.Second)
 		w.up.worstGap, w.down.worstGap = 0, 0
 		w.call(3 * time.Second)

@@ -124,13 +124,13 @@ func (r *Relay) Receive(arrived time.Duration, datagram []byte, from AddrPair, d
 		r.stats.Drops.Malformed++
 		return false
 	}
-	p, key, offer := r.findKey(arrived, id)
+	l, p, key, offer := r.findKey(arrived, id)
 	plaintext, newest, ok := r.stats.Drops.open(key, datagram)
 	if !ok {
 		return false
 	}
 	if offer != nil {
-		if p = r.confirm(arrived, offer, from); p == nil {
+		if l, p = r.confirm(arrived, offer, from); p == nil {
 			r.stats.Drops.NoSession++
 			return false
 		}
@@ -139,40 +139,41 @@ func (r *Relay) Receive(arrived time.Duration, datagram []byte, from AddrPair, d
 		r.stats.Drops.Replayed++
 		return false
 	}
-	p.heardClient(arrived, from, len(datagram), newest && key == p.keys.newest())
+	l.heardClient(arrived, p, from, len(datagram), newest && key == p.keys.newest())
 	r.deliver = deliver
 	if kind == secure.TypeControl {
-		p.receiveControl(arrived, plaintext, from)
-	} else if !p.receiveData(arrived, plaintext, r.filter, &r.stats.Drops) {
-		p.lane.endAssociation(arrived)
+		l.receiveControl(arrived, p, plaintext, from)
+	} else if !l.receiveData(arrived, &p.path, plaintext, r.filter, &r.stats.Drops) {
+		l.endAssociation(arrived)
 	}
 	p.received(&r.stats, arrived, len(datagram), from)
 	return true
 }
 
-// findKey returns the key with that id, if any, and the path or the offer that has it.
-func (r *Relay) findKey(now time.Duration, id secure.KeyID) (*relayPath, *key, *offer) {
+// findKey returns the key with that id, if any, and the lane and path, or the offer, that has it.
+func (r *Relay) findKey(now time.Duration, id secure.KeyID) (*relayLane, *relayPath, *key, *offer) {
 	for _, l := range r.lanes {
 		for _, p := range l.relayPaths {
 			if key := p.keys.find(id); key != nil {
-				return p, key, nil
+				return l, p, key, nil
 			}
 		}
 	}
 	if o := r.peer.findOffer(now, id); o != nil {
-		return nil, o.key, o
+		return nil, nil, o.key, o
 	}
-	return nil, nil, nil
+	return nil, nil, nil, nil
 }
 
-// confirm returns the path that has taken an offer's keys, or nil.
-func (r *Relay) confirm(now time.Duration, o *offer, from AddrPair) *relayPath {
-	p := r.laneFor(o.hello.lane).confirm(now, o, from, r.acceptor.budget)
+// confirm returns an offer's lane, and the path that has taken its keys or nil.
+func (r *Relay) confirm(now time.Duration, o *offer, from AddrPair) (*relayLane, *relayPath) {
+	l := r.laneFor(o.hello.lane)
+	p := l.confirm(now, o, from, r.acceptor.budget)
 	if p != nil && o.hello.lane == LaneTunnel {
 		r.peer.connected(o)
 		r.releaseHeld(now)
 	}
-	return p
+	return l, p
 }
 
 // laneFor makes a lane when first asked.

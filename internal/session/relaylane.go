@@ -21,7 +21,7 @@ func (l *relayLane) pathFor(id PathID) *relayPath {
 			return p
 		}
 	}
-	p := &relayPath{path: path{end: &l.end, id: id}, lane: l}
+	p := &relayPath{path: path{id: id}}
 	l.relayPaths, l.paths = append(l.relayPaths, p), append(l.paths, &p.path)
 	return p
 }
@@ -48,12 +48,12 @@ func (l *relayLane) confirm(now time.Duration, o *offer, from AddrPair, budget *
 		return nil
 	case p.conn == nil:
 		p.addrs, p.candidate = o.from, candidate{}
-		p.open(now)
+		l.open(now, &p.path)
 		l.adopt(l.plan) // which may have arrived first
 	case from == o.from || !p.hasKeys():
-		p.moveTo(now, o.from)
+		l.moveTo(now, &p.path, o.from)
 	}
-	p.install(now, o.key)
+	l.install(now, &p.path, o.key)
 	return p
 }
 
@@ -61,7 +61,7 @@ func (l *relayLane) confirm(now time.Duration, o *offer, from AddrPair, budget *
 func (l *relayLane) follow(next plan) {
 	if lead := l.lead; l.multipath && next.serial > l.plan.serial {
 		if l.adopt(next); l.lead != lead {
-			l.lead.emit(Event{Kind: EventSwitched})
+			l.emit(l.lead, Event{Kind: EventSwitched})
 		}
 	}
 }

@@ -20,7 +20,6 @@ const (
 // A relayPath is a path as the relay sees it: it follows the client from address to address.
 type relayPath struct {
 	path
-	lane      *relayLane
 	candidate candidate
 }
 
@@ -31,21 +30,23 @@ func (p *relayPath) poll(now time.Duration, buf []byte) (int, AddrPair) {
 	return p.pollSealed(now, buf), p.addrs
 }
 
-func (p *relayPath) receiveControl(now time.Duration, plaintext []byte, from AddrPair) {
+func (l *relayLane) receiveControl(now time.Duration, p *relayPath, plaintext []byte, from AddrPair) {
 	switch kind, token := parseControl(plaintext); {
 	case len(plaintext) == 0:
-		p.end.stats.Drops.Malformed++
+		l.stats.Drops.Malformed++
 	case kind == controlPing:
 		p.pong.answer(token)
 	case kind == controlPlan:
 		if next, ok := parsePlan(token); ok {
-			p.lane.follow(next)
+			l.follow(next)
 			p.pong.answer(token)
 		} else {
-			p.end.stats.Drops.Malformed++
+			l.stats.Drops.Malformed++
 		}
 	case kind == controlPong:
-		p.provePath(now, from, token)
+		if p.candidate.proves(from, token) {
+			l.moveTo(now, &p.path, from)
+		}
 	}
 }
 
@@ -63,9 +64,9 @@ type candidate struct {
 
 // heardClient notes an authentic datagram. Only the newest so far says where
 // the client is; a straggler says where it was.
-func (p *relayPath) heardClient(now time.Duration, from AddrPair, size int, newest bool) {
-	if p.end.lane == LaneTunnel {
-		p.lane.peer.heardAt.Store(int64(now))
+func (l *relayLane) heardClient(now time.Duration, p *relayPath, from AddrPair, size int, newest bool) {
+	if l.lane == LaneTunnel {
+		l.peer.heardAt.Store(int64(now))
 	}
 	c := &p.candidate
 	if from == p.addrs {
@@ -79,7 +80,7 @@ func (p *relayPath) heardClient(now time.Duration, from AddrPair, size int, newe
 			return
 		}
 		*c = candidate{addrs: from, quietTill: now}
-		p.end.random.fill(c.token[:])
+		l.random.fill(c.token[:])
 	}
 	c.allowance += amplification * int64(size)
 	c.due = c.due || (newest && now >= c.quietTill)
@@ -95,11 +96,11 @@ func (p *relayPath) pollChallenge(now time.Duration, buf []byte) int {
 	return sealControl(key, buf, controlPing, c.token[:])
 }
 
-// provePath moves to the candidate if it has echoed its token.
-func (p *relayPath) provePath(now time.Duration, from AddrPair, token []byte) {
-	c := &p.candidate
-	if from == c.addrs && subtle.ConstantTimeCompare(token, c.token[:]) == 1 {
+// proves reports whether a pong is the candidate's echo of its token, which ends the challenge.
+func (c *candidate) proves(from AddrPair, token []byte) bool {
+	ok := from == c.addrs && subtle.ConstantTimeCompare(token, c.token[:]) == 1
+	if ok {
 		*c = candidate{}
-		p.moveTo(now, from)
 	}
+	return ok
 }

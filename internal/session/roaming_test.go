@@ -149,7 +149,7 @@ func TestHeldBackAnswerDoesNotMoveTheRelay(t *testing.T) {
 func TestWrongTokenProvesNothing(t *testing.T) {
 	w := connected(t)
 	for range 2 {
-		n := sealControl(w.client.active.keys.sending(), w.buf, controlPong, make([]byte, tokenSize))
+		n := sealControl(w.client.active().keys.sending(), w.buf, controlPong, make([]byte, tokenSize))
 		w.arrive(flight{up: true, from: thirdAddr, to: relayAddr, bytes: w.buf[:n]})
 	}
 	if got := w.relay().lead.addrs.Remote; got != homeAddr {

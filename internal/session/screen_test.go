@@ -47,7 +47,7 @@ func TestScreenLeavesACrowdedBucketToIdentify(t *testing.T) {
 	w.crowdBucket(maxScreenTries)
 	a := w.relay().acceptor
 	next := func() []byte {
-		n, _ := w.client.active.initiate(w.now, w.buf, relayAddr)
+		n, _ := w.client.initiate(w.now, w.client.active(), w.buf, relayAddr)
 		return bytes.Clone(w.buf[:n])
 	}
 	if in := a.Screen(w.now, next(), AddrPair{Remote: homeAddr}); !in.Identified() {
@@ -89,7 +89,7 @@ func TestScreenKnowsTheAddressOfEveryPath(t *testing.T) {
 	w := twoLinks(t, Failover)
 	w.crowdBucket(maxScreenTries)
 	for id, from := range []netip.AddrPort{w.addr, w.spares[0]} {
-		n, _ := w.client.slots[id].initiate(w.now, w.buf, relayAddr)
+		n, _ := w.client.initiate(w.now, w.client.slots[id], w.buf, relayAddr)
 		if in := w.relay().acceptor.Screen(w.now, w.buf[:n], AddrPair{Remote: from}); !in.Identified() {
 			t.Errorf("a rekey of path %d has to wait among strangers", id)
 		}

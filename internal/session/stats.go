@@ -7,6 +7,7 @@ import (
 
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/secure"
+	"sprouttunnel/internal/session/links"
 	"sprouttunnel/internal/transport"
 )
 
@@ -53,6 +54,8 @@ type Stats struct {
 	// Mode names the one that a client has in effect, and Fallback says why its
 	// paths cannot be used together, if they cannot.
 	Mode, Fallback string
+	// LastMove is a client's latest change of the active path.
+	LastMove links.Move
 	// Paths are indexed by PathID.
 	Paths [MaxPaths]PathStats
 }
@@ -65,6 +68,10 @@ type PathStats struct {
 	Endpoint                 netip.AddrPort
 	SentBytes, ReceivedBytes uint64
 	Transport                transport.Stats
+	// Keepalive is the longest that a client now leaves the path quiet, and
+	// KeepaliveShortened says that its network has forced that below the setting.
+	Keepalive          time.Duration
+	KeepaliveShortened bool
 }
 
 // Drops counts what the session discarded, by reason.
@@ -118,7 +125,7 @@ func (e *end) snapshot(now time.Duration) Stats {
 	var base *path
 	for _, p := range e.paths {
 		s := &stats.Paths[p.id]
-		*s = PathStats{Name: p.name, State: p.state().shown(), Endpoint: p.addrs.Remote, SentBytes: p.sentBytes, ReceivedBytes: p.receivedBytes}
+		*s = PathStats{State: e.plan.states[p.id].shown(), Endpoint: p.addrs.Remote, SentBytes: p.sentBytes, ReceivedBytes: p.receivedBytes}
 		if p.share == nil {
 			continue
 		}

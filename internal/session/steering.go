@@ -1,53 +1,44 @@
 package session
 
 import (
-	"slices"
 	"time"
 
+	"sprouttunnel/internal/session/links"
 	"sprouttunnel/internal/transport"
 )
 
-const (
-	// Traffic returns to a preferred path once that has answered for its hold-down.
-	// This doubles each time the path fails again within flapWindow of a return.
-	minHoldDown, maxHoldDown = time.Second, 16 * time.Second
-	flapWindow               = 10 * time.Second
-	// trialPingInterval tests a path several times in the shortest hold-down.
-	trialPingInterval = minHoldDown / 4
-	// otherRelayDelay is how long the active path must be silent before traffic
-	// moves to a different relay, which breaks open connections.
-	otherRelayDelay = 2 * time.Second
-	// planRetry, plus a round trip, is how long the client waits for a plan's echo.
-	planRetry = 100 * time.Millisecond
-)
+// active is never nil. If no path works, it is one that does not.
+func (c *Client) active() *clientPath { return c.slots[c.links.Active().ID] }
 
-// steering is a client's choice of what each path carries.
-type steering struct {
-	mode Mode
-	// active is never nil. If no path works, it is one that does not.
-	active *clientPath
-	// echoed is the serial of the relay's plan, and planAt when to send it ours.
-	echoed uint32
-	planAt time.Duration
+// present yields the paths that can be used, the most preferred first.
+func (c *Client) present(yield func(*clientPath) bool) {
+	for _, health := range c.links.Paths() {
+		if !yield(c.slots[health.ID]) {
+			return
+		}
+	}
 }
 
-// steer brings the active path, the session's state and the plan up to date.
+// steer has the link manager judge the paths, and brings the session's state and the plan up to date.
 func (c *Client) steer(now time.Duration) {
-	for _, p := range c.present {
-		p.watchSilence(now)
+	read := c.links.ReadingsDue(now)
+	for p := range c.present {
+		if p.health.Keyed = p.keys.heard != nil; !p.hasKeys() && !c.wantsKeys(p) {
+			p.health.StopWaiting()
+		}
+		if read && p.share != nil {
+			c.links.Read(now, p.health, p.reading(now))
+		}
 	}
-	c.activate(now, c.choose(now))
-	c.steerFallback(now)
-	switch {
-	case c.stats.State == Connected && c.active.silent:
+	c.links.Steer(now)
+	c.takeNotices(now)
+	switch active := c.active(); {
+	case c.stats.State == Connected && active.health.Silent():
 		c.stats.State = Silent
-		c.active.emit(Event{Kind: EventSilent})
-	case c.stats.State == Silent && !c.active.silent:
+		c.emit(&active.path, Event{Kind: EventSilent})
+	case c.stats.State == Silent && !active.health.Silent():
 		c.stats.State = Connected
-		c.active.emit(Event{Kind: EventRecovered})
-	}
-	for _, p := range c.present {
-		p.askForRebind(now)
+		c.emit(&active.path, Event{Kind: EventRecovered})
 	}
 	if states := c.pathStates(); states != c.plan.states {
 		c.adopt(plan{c.plan.serial + 1, states})
@@ -55,115 +46,93 @@ func (c *Client) steer(now time.Duration) {
 	}
 }
 
-// choose returns the path that should be active.
-func (c *Client) choose(now time.Duration) *clientPath {
-	for _, p := range c.present {
-		if p == c.active && !p.failed || p.works() && (c.active.failed || p.trusted(now)) {
-			return p
+func (c *Client) takeNotices(now time.Duration) {
+	for n, ok := c.links.NextNotice(); ok; n, ok = c.links.NextNotice() {
+		switch p := c.slots[n.Path.ID]; n.Kind {
+		case links.Appeared:
+			if p.hasKeys() {
+				p.reset(now)
+			}
+			p.redial(now)
+		case links.Vanished:
+			p.abandonHandshakes() // It keeps its keys, for the link may soon be back.
+		case links.Failed:
+			for backup := range c.present {
+				if backup != p && !backup.works() {
+					backup.redial(now) // It has been trying only now and then.
+				}
+			}
+		case links.Stranded:
+			p.redial(now)
+		case links.Moved:
+			if c.lead = &p.path; c.association != 0 {
+				c.stats.LastMove = c.links.LastMove()
+				c.emit(&p.path, Event{Kind: EventSwitched, Reason: c.stats.LastMove.Reason()})
+			}
+		case links.Rebind:
+			c.emit(&p.path, Event{Kind: EventRebind})
+		case links.Shortened:
+			c.emit(&p.path, Event{Kind: EventKeepalive, Keepalive: p.health.Keepalive()})
 		}
 	}
-	if len(c.present) == 0 || slices.Contains(c.present, c.active) {
-		return c.active
-	}
-	c.present[0].redial(now)
-	return c.present[0]
 }
 
 func (c *Client) activate(now time.Duration, p *clientPath) {
-	old := c.active
-	switch {
-	case p == old:
-		return
-	case !old.failed:
-		p.returnedAt = now
-	case old.returnedAt > now-flapWindow:
-		old.holdDown = min(2*old.holdDown, maxHoldDown)
-	default:
-		old.holdDown = minHoldDown
-	}
-	c.active, c.lead = p, &p.path
-	if c.association != 0 {
-		p.emit(Event{Kind: EventSwitched})
-	}
-	// A standby may have died since its last keepalive, so it must answer soon.
-	p.stopWaiting()
-	p.hurry(now)
-	p.pingAt = now
+	c.links.Activate(now, p.health)
+	c.takeNotices(now)
 }
-
-// dialBackups hurries the paths that have been trying only now and then.
-func (c *Client) dialBackups(now time.Duration) {
-	for _, p := range c.present {
-		if p != c.active && !p.works() {
-			p.redial(now)
-		}
-	}
-}
-
-// outranksActive reports that traffic should return to p when it can.
-func (p *clientPath) outranksActive() bool {
-	present := p.client.present
-	return slices.Index(present, p) < slices.Index(present, p.client.active)
-}
-
-func (p *clientPath) trusted(now time.Duration) bool { return p.answeringSince <= now-p.holdDown }
 
 // modeInEffect also says why the paths cannot be used together, if they cannot.
 func (c *Client) modeInEffect() (Mode, string) {
-	switch {
-	case len(c.present) < 2 || c.association == 0:
+	if len(c.links.Paths()) < 2 || c.association == 0 {
 		return c.mode, ""
-	case !c.multipath:
+	}
+	if !c.multipath {
 		return Failover, "the relay serves one path at a time: upgrade it"
-	case slices.ContainsFunc(c.present, func(p *clientPath) bool { return p.reach == anotherRelay }):
-		return Failover, "the links reach different relays, as behind a load balancer: list one relay's own address in `endpoints`"
+	}
+	for p := range c.present {
+		if p.reach == anotherRelay {
+			return Failover, "the links reach different relays, as behind a load balancer: list one relay's own address in `endpoints`"
+		}
 	}
 	return c.mode, ""
 }
 
 func (c *Client) pathStates() (states [MaxPaths]PathState) {
 	mode, _ := c.modeInEffect()
+	active := c.active()
 	var second *clientPath
-	for _, p := range c.present {
+	for p := range c.present {
 		// The transport rides out a stall on a path that it uses beside another.
-		usable := p.keys.heard != nil && (!p.failed || !p.silent && p.state().use() != transport.Standby)
+		failed := p.health.Failed()
+		usable := p.keys.heard != nil && (!failed || !p.health.Silent() && c.plan.states[p.id].use() != transport.Standby)
+		// TCP takes the same links as UDP, so it would add nothing beside it.
+		shares := p != c.stream && active != c.stream
 		switch state := &states[p.id]; {
-		case p == c.active:
+		case p == active:
 		case p.reach == anotherRelay:
 			*state = PathOtherRelay
-		case usable && mode == Bond:
+		case usable && shares && mode == Bond:
 			*state = PathBonded
-		case p.failed:
+		case failed:
 			*state = PathSilent
 		case usable || c.association != 0 && !c.multipath:
 			*state = PathStandby
-		case mode == Bond:
+		case shares && mode == Bond:
 			*state = pathJoining
 		default:
 			*state = PathConnecting
 		}
-		if usable && mode == Calls && p != c.active && (second == nil || second.failed && !p.failed) {
+		if usable && shares && mode == Calls && p != active && (second == nil || second.health.Failed() && !failed) {
 			second = p
 		}
 	}
 	if second != nil {
 		states[second.id] = PathCalls
 	}
-	states[c.active.id] = PathActive
+	if onTrial := c.links.Loaded(); onTrial != nil {
+		states[onTrial.ID] = PathBonded
+	}
+	states[active.id] = PathActive
 	return states
-}
-
-func (c *Client) planPending() bool { return c.multipath && c.echoed != c.plan.serial }
-
-// answered takes a pong: the relay on p still has our association.
-func (c *Client) answered(p *clientPath, token []byte) {
-	if echo, ok := parsePlan(token); ok && echo == c.plan {
-		c.echoed = echo.serial
-	}
-	for _, q := range c.present {
-		if q.reach == unknownRelay && q != p {
-			q.reach = anotherRelay
-			q.emit(Event{Kind: EventOtherRelay})
-		}
-	}
 }

@@ -13,6 +13,25 @@ import (
 
 const ms = time.Millisecond
 
+// The timers that docs/protocol.md and docs/multipath.md promise.
+const (
+	pingInterval       = time.Second
+	rebindAfter        = 7 * time.Second
+	raceDelay          = 250 * ms
+	slowestRetry       = 25 * time.Second
+	slowestBackupRetry = 2 * time.Minute
+	trialTime          = time.Second
+	longestAvoidance   = 8 * time.Minute
+)
+
+func (w *world) replyTimeout() time.Duration { return 400*ms + 2*w.delay }
+
+// suspend lets time pass in which the client does nothing, and then tells it so.
+func (w *world) suspend(d time.Duration) {
+	w.now += d
+	w.client.Resume(w.now)
+}
+
 var (
 	relayAddr  = netip.MustParseAddrPort("192.0.2.1:51900")
 	otherRelay = netip.MustParseAddrPort("[2001:db8::1]:51900")

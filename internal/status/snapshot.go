@@ -84,6 +84,8 @@ type Peer struct {
 	Multipath         string `json:"multipath,omitempty"`
 	MultipathFallback string `json:"multipath_fallback,omitempty"`
 	Paths             []Path `json:"paths,omitempty"`
+	// LastMove is a client's latest change of path, if it has made one.
+	LastMove *Move `json:"last_move,omitempty"`
 	// Flows are the busiest flows towards the peer, busiest first.
 	Flows []Flow `json:"flows"`
 }
@@ -109,6 +111,20 @@ type Path struct {
 	PathMTU    int       `json:"path_mtu"`
 	Send       Direction `json:"send"`
 	Receive    Direction `json:"receive"`
+	// KeepaliveSeconds is the longest that a client leaves the path quiet, and
+	// KeepaliveShortened says that the network has forced that below the setting.
+	KeepaliveSeconds   float64 `json:"keepalive_seconds,omitempty"`
+	KeepaliveShortened bool    `json:"keepalive_shortened,omitempty"`
+}
+
+// A Move is traffic's change from one path to another.
+type Move struct {
+	AgeSeconds float64 `json:"age_seconds"`
+	From       string  `json:"from"`
+	To         string  `json:"to"`
+	// Cause is one word for programs, and Reason a sentence for people.
+	Cause  string `json:"cause"`
+	Reason string `json:"reason"`
 }
 
 // A Direction is one way of the link, seen from this end.

@@ -142,8 +142,16 @@ func (p page) peer(peer Peer, h *history) {
 	}
 }
 
-// paths adds nothing for a lone path, which the lines above describe.
+// paths does not list a lone path, which the lines above describe.
 func (p page) paths(peer Peer) {
+	if m := peer.LastMove; m != nil {
+		p.field("last move", fmt.Sprintf("to %s, %s ago: %s", m.To, age(m.AgeSeconds), m.Reason))
+	}
+	for _, path := range peer.Paths {
+		if path.KeepaliveShortened {
+			p.field("keepalive", fmt.Sprintf("%g s on %s, whose network forgets an idle tunnel", path.KeepaliveSeconds, path.Name))
+		}
+	}
 	if len(peer.Paths) < 2 {
 		return
 	}

@@ -42,6 +42,8 @@ type Path struct {
 	repair   pathRepair
 	role     role
 
+	sendBacklog, receiveBacklog backlogClock
+
 	reliable bool
 	// activeAt is when a datagram last arrived or the use changed.
 	activeAt time.Duration

@@ -51,6 +51,7 @@ func (c *Conn) poll(p *Path, now time.Duration, buf []byte) int {
 		p.mtu.carried(len(b), p.out.sent)
 	}
 	h.TimeToNext = c.timeToNext(p, now)
+	p.sendBacklog.note(now, h.TimeToNext)
 	h.Put(b)
 	return len(b)
 }

@@ -101,6 +101,9 @@ func (c *Conn) receive(p *Path, arrived time.Duration, plaintext []byte, deliver
 // observe counts and times a datagram, and reports whether it is the newest so far.
 func (c *Conn) observe(p *Path, arrived time.Duration, h wire.Header, bytes int) (newest bool) {
 	missing, lost, newest := p.in.count(arrived, h, bytes)
+	if newest {
+		p.receiveBacklog.note(arrived, h.TimeToNext)
+	}
 	if newest && h.Path != p.in.epoch {
 		p.in.epoch = h.Path
 		c.startEpoch(p, arrived, p.mtu.overhead)

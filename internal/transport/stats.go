@@ -78,6 +78,8 @@ type Direction struct {
 	AccessDelay time.Duration
 	// Bytes and LostBytes count datagrams, and Packets the IP packets in them.
 	Bytes, LostBytes, Packets uint64
+	// Backlogged is the total time for which the sender had packets waiting, or repairs outstanding.
+	Backlogged time.Duration
 }
 
 // Drops counts what was discarded, by reason.
@@ -106,12 +108,12 @@ func (c *Conn) stats(p *Path, now time.Duration) Stats {
 		Send: Direction{
 			Forecast: p.out.forecastRate, Rate: sendRate, QueueDelay: p.out.queued, AccessDelay: p.out.access,
 			Loss:  min(p.out.loss.rate(now)/max(sendRate, 1), 1),
-			Bytes: uint64(p.out.sent), LostBytes: uint64(p.out.lost), Packets: p.out.packets,
+			Bytes: uint64(p.out.sent), LostBytes: uint64(p.out.lost), Packets: p.out.packets, Backlogged: p.sendBacklog.total,
 		},
 		Receive: Direction{
 			Forecast: control.RateOf(&p.in.forecast), Rate: receiveRate, QueueDelay: p.in.queued, AccessDelay: p.in.access.mean,
 			Loss:  lostRate / max(receiveRate+lostRate, 1),
-			Bytes: p.in.bytes, LostBytes: uint64(p.in.ledger.lost), Packets: p.in.packets,
+			Bytes: p.in.bytes, LostBytes: uint64(p.in.ledger.lost), Packets: p.in.packets, Backlogged: p.receiveBacklog.total,
 		},
 		RTT: p.out.rtt, MinRTT: p.out.report.MinRTT,
 		PathMTU:     p.mtu.estimate() + p.mtu.overhead,
