@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"time"
 
 	"sprouttunnel/internal/secure"
@@ -52,7 +53,7 @@ func (c *Client) ping(now time.Duration, p *clientPath, k *key, buf []byte) int 
 	if !c.planPending() {
 		return sealControl(k, buf, controlPing, nil)
 	}
-	if p == c.active() {
+	if c.carriesPlan(p) {
 		c.planAt = now + p.health.RoundTrip() + planRetry
 	}
 	token := c.plan.encode()
@@ -61,8 +62,12 @@ func (c *Client) ping(now time.Duration, p *clientPath, k *key, buf []byte) int 
 
 func (c *Client) planPending() bool { return c.multipath && c.echoed != c.plan.serial }
 
+func (c *Client) carriesPlan(p *clientPath) bool {
+	return p.health == cmp.Or(c.links.Cover(), c.links.Active())
+}
+
 func (c *Client) nextPlan(p *clientPath) time.Duration {
-	if c.planPending() && p == c.active() && !p.health.Failed() {
+	if c.planPending() && c.carriesPlan(p) && !p.health.Failed() {
 		return c.planAt
 	}
 	return never

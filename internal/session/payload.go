@@ -1,7 +1,6 @@
 package session
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"strings"
@@ -9,13 +8,13 @@ import (
 
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/secure"
+	"sprouttunnel/internal/session/fields"
 )
 
 // Version is the protocol version that this build speaks.
 const Version = 1
 
-// A handshake payload is a version byte and then fields, each a tag, a length
-// and a value. A reader skips an unknown field unless its tag is critical.
+// The tags of a handshake's fields.
 const (
 	tagAssociation byte = 1 + iota
 	tagCiphers
@@ -33,8 +32,7 @@ const (
 	tagFeatures
 	tagPath
 
-	tagCritical byte = 0x80
-	tagLane          = tagCritical
+	tagLane = fields.Critical
 )
 
 // A hello offers features, a bit each, and the welcome echoes those that the association has.
@@ -46,8 +44,6 @@ const (
 
 	allFeatures = featureMultipath | featurePeriodic
 )
-
-var errPayload = errors.New("the handshake's payload is malformed")
 
 // A RefusalCode is the kind of a Refusal. The values are on the wire.
 type RefusalCode byte
@@ -103,45 +99,45 @@ func fastCiphers() uint64 {
 }
 
 func (h hello) encode() []byte {
-	b := appendNumber([]byte{Version}, tagLane, uint64(h.lane))
-	b = appendNumber(b, tagAssociation, h.association)
-	b = appendNumber(b, tagCiphers, h.ciphers)
-	b = appendNumber(b, tagRekeyInterval, uint64(h.rekeyInterval.Milliseconds()))
-	b = appendText(b, tagController, h.settings.Controller)
-	b = appendText(b, tagProfile, h.settings.Profile)
-	b = appendNumber(b, tagConfidence, math.Float64bits(h.settings.Confidence))
-	b = appendNumber(b, tagDelayBudget, uint64(h.settings.DelayBudget.Microseconds()))
-	b = appendNumber(b, tagDelta, math.Float64bits(h.settings.Delta))
-	b = appendNumber(b, tagWindow, uint64(h.settings.Window))
-	b = appendNumber(b, tagFeatures, h.features)
-	return appendNumber(b, tagPath, uint64(h.path))
+	b := fields.AppendNumber([]byte{Version}, tagLane, uint64(h.lane))
+	b = fields.AppendNumber(b, tagAssociation, h.association)
+	b = fields.AppendNumber(b, tagCiphers, h.ciphers)
+	b = fields.AppendNumber(b, tagRekeyInterval, uint64(h.rekeyInterval.Milliseconds()))
+	b = fields.AppendText(b, tagController, h.settings.Controller)
+	b = fields.AppendText(b, tagProfile, h.settings.Profile)
+	b = fields.AppendNumber(b, tagConfidence, math.Float64bits(h.settings.Confidence))
+	b = fields.AppendNumber(b, tagDelayBudget, uint64(h.settings.DelayBudget.Microseconds()))
+	b = fields.AppendNumber(b, tagDelta, math.Float64bits(h.settings.Delta))
+	b = fields.AppendNumber(b, tagWindow, uint64(h.settings.Window))
+	b = fields.AppendNumber(b, tagFeatures, h.features)
+	return fields.AppendNumber(b, tagPath, uint64(h.path))
 }
 
 func parseHello(payload []byte) (hello, *Refusal) {
 	if len(payload) > 0 && payload[0] != Version {
 		return hello{}, refuse(RefusedVersion, "it speaks protocol version %d and the client version %d: upgrade the older one", Version, payload[0])
 	}
-	f, err := parseFields(payload)
+	f, err := fields.Parse(payload)
 	if err != nil {
 		return hello{}, refuse(RefusedFeature, "%v", err)
 	}
 	h := hello{
-		lane:          Lane(min(f.number(tagLane), uint64(lanes))),
-		association:   f.number(tagAssociation),
-		ciphers:       f.number(tagCiphers),
-		rekeyInterval: time.Duration(f.count(tagRekeyInterval)) * time.Millisecond,
-		features:      f.number(tagFeatures),
-		path:          PathID(min(f.number(tagPath), MaxPaths)),
+		lane:          Lane(min(f.Number(tagLane), uint64(lanes))),
+		association:   f.Number(tagAssociation),
+		ciphers:       f.Number(tagCiphers),
+		rekeyInterval: time.Duration(f.Count(tagRekeyInterval)) * time.Millisecond,
+		features:      f.Number(tagFeatures),
+		path:          PathID(min(f.Number(tagPath), MaxPaths)),
 		settings: congestion.Settings{
-			Controller:  f.text(tagController),
-			Profile:     f.text(tagProfile),
-			Confidence:  math.Float64frombits(f.number(tagConfidence)),
-			DelayBudget: time.Duration(f.count(tagDelayBudget)) * time.Microsecond,
-			Delta:       math.Float64frombits(f.number(tagDelta)),
-			Window:      f.count(tagWindow),
+			Controller:  f.Text(tagController),
+			Profile:     f.Text(tagProfile),
+			Confidence:  math.Float64frombits(f.Number(tagConfidence)),
+			DelayBudget: time.Duration(f.Count(tagDelayBudget)) * time.Microsecond,
+			Delta:       math.Float64frombits(f.Number(tagDelta)),
+			Window:      f.Count(tagWindow),
 		},
 	}
-	if err := f.finish(); err != nil {
+	if err := f.Finish(); err != nil {
 		return hello{}, refuse(RefusedFeature, "%v", err)
 	}
 	return h, nil
@@ -170,33 +166,33 @@ type welcome struct {
 }
 
 func (w welcome) encode() []byte {
-	b := appendNumber([]byte{Version}, tagAssociation, w.association)
-	b = appendNumber(b, tagKeyID, uint64(w.keyID))
-	b = appendText(b, tagCipher, string([]byte{byte(w.cipher)})) // the same size for either
-	return appendNumber(b, tagFeatures, w.features)
+	b := fields.AppendNumber([]byte{Version}, tagAssociation, w.association)
+	b = fields.AppendNumber(b, tagKeyID, uint64(w.keyID))
+	b = fields.AppendText(b, tagCipher, string([]byte{byte(w.cipher)})) // the same size for either
+	return fields.AppendNumber(b, tagFeatures, w.features)
 }
 
 // encode never makes a response three times the size of the least initiation.
 func (r *Refusal) encode() []byte {
-	return appendText(appendNumber([]byte{Version}, tagRefusal, uint64(r.Code)), tagReason, r.Reason)
+	return fields.AppendText(fields.AppendNumber([]byte{Version}, tagRefusal, uint64(r.Code)), tagReason, r.Reason)
 }
 
 // parseWelcome reads the answer to a hello that offered the given ciphers. A
 // refusal has the same form in every version.
 func parseWelcome(payload []byte, ciphers uint64) (welcome, error) {
-	f, err := parseFields(payload)
+	f, err := fields.Parse(payload)
 	if err != nil {
 		return welcome{}, err
 	}
-	if code := f.number(tagRefusal); code != 0 {
-		return welcome{}, &Refusal{Code: RefusalCode(min(code, math.MaxUint8)), Reason: printable(f.text(tagReason))}
+	if code := f.Number(tagRefusal); code != 0 {
+		return welcome{}, &Refusal{Code: RefusalCode(min(code, math.MaxUint8)), Reason: printable(f.Text(tagReason))}
 	}
-	association, id, cipher, features := f.number(tagAssociation), f.number(tagKeyID), f.number(tagCipher), f.number(tagFeatures)
-	if err := f.finish(); err != nil {
+	association, id, cipher, features := f.Number(tagAssociation), f.Number(tagKeyID), f.Number(tagCipher), f.Number(tagFeatures)
+	if err := f.Finish(); err != nil {
 		return welcome{}, err
 	}
 	if payload[0] != Version || association == 0 || id > uint64(secure.MaxKeyID) || ciphers>>cipher&1 == 0 {
-		return welcome{}, errPayload
+		return welcome{}, fields.ErrMalformed
 	}
 	return welcome{association: association, keyID: secure.KeyID(id), cipher: secure.Cipher(cipher), features: features}, nil
 }

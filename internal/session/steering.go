@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"time"
 
 	"sprouttunnel/internal/session/links"
@@ -130,8 +131,8 @@ func (c *Client) pathStates() (states [MaxPaths]PathState) {
 	if second != nil {
 		states[second.id] = PathCalls
 	}
-	if onTrial := c.links.Loaded(); onTrial != nil {
-		states[onTrial.ID] = PathBonded
+	if sharing := cmp.Or(c.links.Cover(), c.links.Loaded()); sharing != nil {
+		states[sharing.ID] = PathBonded
 	}
 	states[active.id] = PathActive
 	return states

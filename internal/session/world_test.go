@@ -288,6 +288,9 @@ func numbered(source netip.Addr, number uint32) []byte {
 }
 
 func (w *world) delivered(in *inbox, p []byte) {
+	if p[0]>>4 == 4 && p[9] == 6 {
+		return // A transfer's segments have no numbers.
+	}
 	number := binary.BigEndian.Uint32(p[48:])
 	if p[0]>>4 == 4 && !bytes.Equal(p, numbered(innerAddr, number)) {
 		w.t.Fatalf("packet %d was altered", number)

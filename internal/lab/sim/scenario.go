@@ -17,6 +17,7 @@ import (
 	"sprouttunnel/internal/lab/sim/tcp"
 	"sprouttunnel/internal/lab/trace"
 	"sprouttunnel/internal/session"
+	"sprouttunnel/internal/session/links"
 	"sprouttunnel/internal/transport"
 )
 
@@ -157,4 +158,6 @@ type Snapshot struct {
 	Relay, Client transport.Stats
 	// DownBacklog and UpBacklog are the bytes in the carrier's queues.
 	DownBacklog, UpBacklog int
+	// LastMove is the client's latest change of link.
+	LastMove links.Move
 }

@@ -238,7 +238,8 @@ func (w *world) sample() {
 	w.sampleAt += w.scenario.Step
 	s := Snapshot{Now: w.now, DownBacklog: w.paths[down].link.Backlog(w.now), UpBacklog: w.paths[up].link.Backlog(w.now)}
 	if !w.scenario.Direct {
-		s.Relay, s.Client = w.paths[down].sender.stats(), w.paths[up].sender.stats()
+		client := w.paths[up].sender.session.Stats(w.paths[up].sender.now())
+		s.Relay, s.Client, s.LastMove = w.paths[down].sender.stats(), client.Transport, client.LastMove
 		for dir, rate := range []float64{s.Relay.Send.Forecast, s.Client.Send.Forecast} {
 			w.paths[dir].forecast = append(w.paths[dir].forecast, math.Round(rate*8/1000)/1000)
 		}

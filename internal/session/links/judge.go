@@ -114,7 +114,7 @@ func (m *Manager) tryEscape(now time.Duration, p *Path) bool {
 	if q.poor() && (!stream || q.mostlyLoss()) && m.begin(now, trial{path: p}) {
 		return true
 	}
-	return (q.slow() || stream && q.policed()) && m.begin(now, trial{path: p, loaded: true})
+	return (q.slow() && (m.settled(now) || !p.record.unsteady()) || stream && q.policed()) && m.begin(now, trial{path: p, loaded: true})
 }
 
 // busy reports that the active path's verdict describes traffic that still flows.

@@ -94,6 +94,13 @@ func (l *liveness) StopWaiting() {
 // PingNow makes a ping due.
 func (l *liveness) PingNow(now time.Duration) { l.pingAt = now }
 
+// expectAnswer is for a standby that gets traffic. It may have died since its last keepalive.
+func (l *liveness) expectAnswer(now time.Duration) {
+	l.StopWaiting()
+	l.Hurry(now)
+	l.PingNow(now)
+}
+
 // Pinged notes that a ping has left.
 func (l *liveness) Pinged(now time.Duration) {
 	l.pingAt, l.pingedAt, l.unansweredSince = never, now, min(l.unansweredSince, now)

@@ -68,6 +68,8 @@ type Manager struct {
 	present []*Path
 	// active is never nil. If no path works, it is one that does not.
 	active *Path
+	// cover shares the traffic while active has failed, in place of a move.
+	cover *Path
 	// stream is the path over TCP, or nil. It is present only while it is needed, as the least preferred.
 	stream *Path
 	// joinable is set if the relay keeps several paths at once, which a trial needs.
@@ -189,12 +191,14 @@ func (m *Manager) setTimers() {
 // Steer brings every verdict, and the choice of the active path, up to date.
 func (m *Manager) Steer(now time.Duration) {
 	for _, p := range m.present {
-		if p.watch(now) && p == m.active {
+		if p.record.lapse(now); p.watch(now) && p == m.active {
 			m.notify(Failed, p)
 		}
 	}
 	if m.active.failed {
 		m.failOver(now)
+	} else {
+		m.cover = nil
 	}
 	m.judge(now)
 	m.steerStream(now)
@@ -215,66 +219,6 @@ func (m *Manager) Deadline() time.Duration {
 		deadline = min(deadline, p.deadline())
 	}
 	return deadline
-}
-
-func (m *Manager) failOver(now time.Duration) {
-	for _, p := range m.present {
-		// If both paths have lately failed, a short stall is no reason to think the other better.
-		bothFade := !p.record.avoidance.over(now) && !m.active.record.avoidance.over(now)
-		if p.Works() && (!bothFade || m.active.silent) {
-			m.Activate(now, p)
-			return
-		}
-	}
-	if !m.active.present && len(m.present) > 0 {
-		m.notify(Stranded, m.present[0])
-		m.Activate(now, m.present[0])
-	}
-}
-
-// Activate makes p the active path, as the session must when only p reaches the relay's association.
-func (m *Manager) Activate(now time.Duration, p *Path) {
-	switch {
-	case p == m.active:
-	case !m.active.present:
-		m.move(now, p, Move{Cause: Gone})
-	case !m.active.failed && m.Outranks(p):
-		m.move(now, p, Move{Cause: Preferred})
-	default:
-		m.move(now, p, Move{Cause: Silent})
-	}
-}
-
-func (m *Manager) move(now time.Duration, to *Path, move Move) {
-	if move.Cause != Preferred {
-		m.active.record.blame(now, move.Cause, move.left.rate)
-	}
-	if move.Cause.measured() {
-		// Preferred paths that were passed over must not draw the traffic straight back.
-		for _, p := range m.present[:slices.Index(m.present, to)] {
-			if p != m.active && p.Works() {
-				p.record.blame(now, move.Cause, move.left.rate)
-			}
-		}
-	}
-	move.At, move.From, move.To, move.toStream = now, m.active.Name, to.Name, to == m.stream
-	m.active, m.lastMove, m.gauge, m.trial = to, move, gauge{}, trial{}
-	m.setTimers()
-	// A standby may have died since its last keepalive, so it must answer soon.
-	to.StopWaiting()
-	to.Hurry(now)
-	to.PingNow(now)
-	m.notify(Moved, to)
-}
-
-// Outranks reports that p is preferred to the active path.
-func (m *Manager) Outranks(p *Path) bool {
-	return slices.Index(m.present, p) < slices.Index(m.present, m.active)
-}
-
-// WantsBack reports that traffic should return to p once that has shown that it works.
-func (m *Manager) WantsBack(now time.Duration, p *Path) bool {
-	return m.Outranks(p) && (p.record.excused() || p.record.avoidance.over(now))
 }
 
 func (m *Manager) steerStream(now time.Duration) {

@@ -51,12 +51,8 @@ func (t Totals) since(start Totals) Totals {
 
 func (t Totals) passed() float64 { return 1 - float64(t.Lost)/float64(max(t.Delivered+t.Lost, 1)) }
 
-func (t Totals) backlogged(span time.Duration) bool {
-	return float64(t.Backlogged) >= fullShare*float64(span)
-}
-
 func (t Totals) full(span time.Duration) bool {
-	return t.backlogged(span) && t.Delivered+t.Lost > transferPacket*t.Packets
+	return float64(t.Backlogged) >= fullShare*float64(span) && t.Delivered+t.Lost > transferPacket*t.Packets
 }
 
 // A quality is how well a path has served over some time.
@@ -112,7 +108,7 @@ func (g *gauge) add(now time.Duration, r Reading, ownQueue time.Duration) {
 		loss: 1 - up.passed()*down.passed(), delay: g.rttSum / time.Duration(g.readings),
 		rate: float64(max(up.Delivered, down.Delivered)) / span.Seconds(), full: up.full(span) || down.full(span),
 	}
-	if up.backlogged(span) || down.backlogged(span) {
+	if q.full {
 		// That queue would follow the traffic to any other path.
 		q.delay = min(q.delay, max(q.delay-ownQueue, r.MinRTT))
 	}

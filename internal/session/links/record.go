@@ -4,8 +4,10 @@ import "time"
 
 const (
 	// A path that traffic had to leave is avoided for a time that doubles, with each
-	// fault, between these bounds. The first is what holds moves to one a minute.
+	// fault, between these bounds.
 	minAvoidance, maxAvoidance = time.Minute, 8 * time.Minute
+	// faultMemory is how long faults count after the last wait that they caused.
+	faultMemory = 5 * time.Minute
 	// freeOutages and freeRemovals are the faults after which traffic still returns at
 	// once. One outage makes no bad link, and a removal is usually the user's own doing.
 	freeOutages, freeRemovals = 1, 3
@@ -36,11 +38,8 @@ type record struct {
 	pingRetry, loadRetry backoff
 }
 
-// blame notes a fault. Earlier ones are forgiven if the path has since worked for as long as it was avoided.
+// blame notes a fault.
 func (r *record) blame(now time.Duration, cause Cause, rate float64) {
-	if r.avoidance.over(now - r.avoidance.length) {
-		r.faults, r.avoidance = 0, backoff{}
-	}
 	r.faults, r.cause, r.rate = r.faults+1, cause, rate
 	r.avoidance.extend(now, minAvoidance, maxAvoidance)
 	if cause.measured() {
@@ -48,6 +47,16 @@ func (r *record) blame(now time.Duration, cause Cause, rate float64) {
 		r.pingRetry.extend(now, maxPingRetry, maxPingRetry)
 	}
 }
+
+// lapse forgets faults that no move or trial has lately confirmed.
+func (r *record) lapse(now time.Duration) {
+	if r.faults > 0 && r.avoidance.over(now-faultMemory) && r.pingRetry.over(now-faultMemory) && r.loadRetry.over(now-faultMemory) {
+		*r = record{}
+	}
+}
+
+// unsteady reports that the network, and not the user, has lately driven traffic off the path.
+func (r *record) unsteady() bool { return r.faults > 0 && r.cause != Gone }
 
 // excused reports that the path's faults are too few to keep traffic away.
 func (r *record) excused() bool {

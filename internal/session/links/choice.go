@@ -1,0 +1,86 @@
+package links
+
+import (
+	"slices"
+	"time"
+)
+
+// moveSpacing is the least time after any move before one that can wait.
+const moveSpacing = time.Minute
+
+// failOver gives the traffic of a failed active path to the first that works.
+func (m *Manager) failOver(now time.Duration) {
+	for _, p := range m.present {
+		if !p.Works() {
+			continue
+		}
+		if !m.shouldCover(p) {
+			m.Activate(now, p)
+		} else if p != m.cover {
+			m.cover = p
+			p.expectAnswer(now)
+		}
+		return
+	}
+	m.cover = nil
+	if !m.active.present && len(m.present) > 0 {
+		m.notify(Stranded, m.present[0])
+		m.Activate(now, m.present[0])
+	}
+}
+
+// shouldCover reports that p should carry the traffic only until the active path answers again.
+// Links that have lately stalled will do so again, and moving each time would flap between them.
+func (m *Manager) shouldCover(p *Path) bool {
+	canShare := m.joinable && p != m.stream && m.active != m.stream
+	return canShare && !m.active.silent && (m.active.record.unsteady() || p.record.unsteady())
+}
+
+// Cover returns the path that carries the traffic through a stall of the active one, or nil.
+func (m *Manager) Cover() *Path { return m.cover }
+
+// Activate makes p the active path, as the session must when only p reaches the relay's association.
+func (m *Manager) Activate(now time.Duration, p *Path) {
+	switch {
+	case p == m.active:
+	case !m.active.present:
+		m.move(now, p, Move{Cause: Gone})
+	case !m.active.failed && m.Outranks(p):
+		m.move(now, p, Move{Cause: Preferred})
+	default:
+		m.move(now, p, Move{Cause: Silent})
+	}
+}
+
+func (m *Manager) move(now time.Duration, to *Path, move Move) {
+	if move.Cause != Preferred {
+		m.active.record.blame(now, move.Cause, move.left.rate)
+	}
+	if move.Cause.measured() {
+		// Preferred paths that were passed over must not draw the traffic straight back.
+		for _, p := range m.present[:slices.Index(m.present, to)] {
+			if p != m.active && p.Works() {
+				p.record.blame(now, move.Cause, move.left.rate)
+			}
+		}
+	}
+	move.At, move.From, move.To, move.toStream = now, m.active.Name, to.Name, to == m.stream
+	m.active, m.lastMove, m.cover, m.gauge, m.trial = to, move, nil, gauge{}, trial{}
+	m.setTimers()
+	to.expectAnswer(now)
+	m.notify(Moved, to)
+}
+
+// Outranks reports that p is preferred to the active path.
+func (m *Manager) Outranks(p *Path) bool {
+	return slices.Index(m.present, p) < slices.Index(m.present, m.active)
+}
+
+// WantsBack reports that traffic should return to p once that has shown that it works.
+func (m *Manager) WantsBack(now time.Duration, p *Path) bool {
+	return m.Outranks(p) && (p.record.excused() || p.record.avoidance.over(now) && m.settled(now))
+}
+
+func (m *Manager) settled(now time.Duration) bool {
+	return m.lastMove.Cause == "" || now >= m.lastMove.At+moveSpacing
+}
