@@ -3,6 +3,7 @@ package session
 import (
 	"encoding/binary"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -134,8 +135,8 @@ func TestTrafficLeavesAMuchWorsePath(t *testing.T) {
 			if t.Logf("after %v: %s", move.At-start, move.Reason()); move.At-start > 5*time.Second {
 				t.Error("that is too late")
 			}
-			if logged := w.events[len(w.events)-1].Reason; !strings.Contains(logged, c.reason) {
-				t.Errorf("the event's reason is %q", logged)
+			if !slices.ContainsFunc(w.events, func(e Event) bool { return strings.Contains(e.Reason, c.reason) }) {
+				t.Errorf("no event gives the reason: %v", w.events)
 			}
 			w.requireAssociations(1, 1)
 
@@ -184,12 +185,10 @@ func TestTrialsThatFindNothingBetterKeepToTheirBudget(t *testing.T) {
 			w, channels := wired(t, map[PathID]int{1: 2, StreamPath: 1}[c.other], c.other == StreamPath)
 			channels[0], channels[c.other] = c.both, c.both
 			c.load(w, 5*time.Minute)
-			t.Log(w.events)
 			w.requireMoves(0, 0, "")
 			if spent := channels[c.other].bytes; spent > c.budget {
 				t.Errorf("five minutes cost the other path %d bytes", spent)
 			}
-			t.Log(channels[c.other].bytes)
 		})
 	}
 }

@@ -11,7 +11,8 @@ const moveSpacing = time.Minute
 // failOver gives the traffic of a failed active path to the first that works.
 func (m *Manager) failOver(now time.Duration) {
 	for _, p := range m.present {
-		if !p.Works() {
+		// TCP may be there only for a trial, and shares any stall of its link.
+		if !p.Works() || p == m.stream && now < m.allBlockedAt() {
 			continue
 		}
 		if !m.shouldCover(p) {
