@@ -127,20 +127,27 @@ func (l *liveness) replyTimeout() time.Duration {
 // silentSince is when either direction was last known to work.
 func (l *liveness) silentSince() time.Duration { return min(l.waitingSince, l.unansweredSince) }
 
+// repeatAt is when to repeat an unanswered ping. It is soon, so that a lossy link does not pass for a silent one.
+func (l *liveness) repeatAt() time.Duration {
+	return l.pingedAt + min(l.pingInterval, l.replyTimeout()/2)
+}
+
 // heard notes an authentic datagram; answer says that it is a pong or a response.
 func (l *liveness) heard(now time.Duration, answer bool) {
 	l.waitingSince = never
 	if !answer {
 		l.Hurry(now)
 		if l.unansweredSince != never {
-			l.pingAt = min(l.pingAt, l.pingedAt+l.pingInterval)
+			l.pingAt = min(l.pingAt, l.repeatAt())
 			return
 		}
 	}
+	next := now + l.pingInterval
+	if l.pingAt == l.repeatAt() {
+		l.pingAt, next = never, l.pingedAt+l.pingInterval // It was only in case this answer was lost.
+	}
 	if now < l.flowingUntil {
-		l.pingAt = min(l.pingAt, now+l.pingInterval)
-	} else if l.pingAt == l.pingedAt+l.pingInterval {
-		l.pingAt = never // it was only in case this answer was lost
+		l.pingAt = min(l.pingAt, next)
 	}
 	l.StopWaiting()
 	l.failed, l.silent, l.answeringSince, l.answeredAt = false, false, min(l.answeringSince, now), now
@@ -174,7 +181,7 @@ func (l *liveness) deadline() time.Duration {
 	case since == never:
 		return never
 	case !l.failed && since < l.hurryUntil:
-		// While data still arrives, two more pings must go unanswered.
+		// While data still arrives, at least two more pings must go unanswered.
 		return min(l.SuspectAt(), since+2*l.pingInterval+l.replyTimeout())
 	case !l.failed || !l.silent:
 		// While nobody waits, one lost keepalive is no failure: the handshake that follows must be lost too.
