@@ -102,7 +102,7 @@ type Client struct {
 	// TCPEndpoints are tried where UDP is blocked: through Proxy if that is set, and directly.
 	TCPEndpoints []Endpoint
 	Proxy        Proxy
-	// Transport is "udp" or "tcp" to use only that, or "auto".
+	// Transport is "udp" or "tcp" to use only that, or "" to let the client choose.
 	Transport string
 	// Routes are the masked prefixes sent through the tunnel, besides its own
 	// subnets. The default is 0.0.0.0/0 and ::/0.

@@ -73,7 +73,7 @@ func TestVersion1FilesKeepTheirMeaning(t *testing.T) {
 				RelayKey: testPublic("relaypub"), Endpoints: []Endpoint{{"192.0.2.1", 51900}},
 				Routes:  prefixes("0.0.0.0/0", "::/0"),
 				DNS:     []netip.Addr{netip.MustParseAddr("198.19.64.1"), netip.MustParseAddr("fd12:3456:789a::1")},
-				DNSMode: "auto", Multipath: "failover", Transport: "auto", Controller: "sprout", Profile: "balanced",
+				DNSMode: "auto", Multipath: "failover", Controller: "sprout", Profile: "balanced",
 			},
 		},
 		"client-split.toml": {
@@ -93,7 +93,7 @@ func TestVersion1FilesKeepTheirMeaning(t *testing.T) {
 			Client: &Client{
 				RelayKey: testPublic("relaypub"), PresharedKey: testKey("psk"), Endpoints: endpoints,
 				Routes:  prefixes("198.51.100.0/24", "2001:db8:1::/48", "203.0.113.7/32"),
-				DNSMode: "file", Multipath: "failover", Transport: "auto", KillSwitch: true, Controller: "copa", Profile: "latency",
+				DNSMode: "file", Multipath: "failover", KillSwitch: true, Controller: "copa", Profile: "latency",
 				Confidence: 0.75, DelayBudget: 40 * time.Millisecond, Delta: 2, Keepalive: 15 * time.Second, Rekey: 90 * time.Second,
 			},
 		},

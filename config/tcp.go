@@ -80,7 +80,10 @@ func (r *Relay) readTCP(t table) {
 
 func (c *Client) readTCP(t table) {
 	c.TCPEndpoints, c.Proxy = list(t, "tcp_endpoints", parseTCPEndpoint), one(t, "proxy", parseProxy)
-	if c.Transport = t.choice("transport", "auto", "auto", "udp", "tcp"); c.Transport == "tcp" {
+	if transport := t.choice("transport", "auto", "auto", "udp", "tcp"); transport != "auto" {
+		c.Transport = transport
+	}
+	if c.Transport == "tcp" {
 		t.requireItems("tcp_endpoints", `transport = "tcp" needs it: set tcp_port on the relay, and list it here, such as ["relay.example.org:443"]`)
 	} else if c.Proxy.IsSet() {
 		t.requireItems("tcp_endpoints", `a proxy carries only TCP: set tcp_port on the relay, and list it here, such as ["relay.example.org:443"]`)

@@ -90,7 +90,9 @@ func summarise(w io.Writer, c *config.Config) error {
 		row("endpoints", formatAll(client.Endpoints))
 		if len(client.TCPEndpoints) > 0 {
 			row("tcp endpoints", formatAll(client.TCPEndpoints))
-			row("transport", client.Transport)
+		}
+		if client.Transport != "" {
+			row("transport", client.Transport+" only")
 		}
 		if client.Proxy.IsSet() {
 			row("proxy", client.Proxy)
