@@ -32,9 +32,10 @@ func wired(t failer, linkCount int, tcp bool, options ...func(*world)) (*world, 
 	w := newWorld(t, append(options, func(w *world) {
 		w.record, w.config.Fallback, w.spares[StreamPath-1] = false, tcp, streamAddr
 		w.network = func(f *flight) bool {
-			if f.to == StreamEndpoint {
+			switch f.to {
+			case StreamEndpoint:
 				f.to = relayAddr
-			} else if f.to == streamAddr {
+			case streamAddr:
 				f.from = StreamEndpoint
 			}
 			return all[f.path].carry(w.now, f, random)
