@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/bootclock"
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/congestion/remy"
 	"sprouttunnel/internal/dirs"
@@ -115,24 +116,24 @@ func clientSocket(c *config.Config) (*udp.Socket, error) {
 }
 
 func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
-	suspend, err := watchSuspend()
+	suspend, err := bootclock.WatchSuspend()
 	if err != nil {
 		return nil, err
 	}
 	host, err := hostnet.StartClient(hostnet.OptionsOf(c), cl.startForwarder, cl.log)
 	if err != nil {
-		return nil, errors.Join(err, suspend.close())
+		return nil, errors.Join(err, suspend.Close())
 	}
 	cl.host.Store(host)
 	cl.surroundings = surroundings{
 		path:      host,
-		resumes:   suspend.resumes,
+		resumes:   suspend.Resumes(),
 		newSocket: func() (*udp.Socket, error) { return clientSocket(c) },
 		newLocator: func(endpoints []config.Endpoint) locator {
 			return locate.ForClient(cl.settings.Load, dirs.State(), endpoints...)
 		},
 	}
-	return func() error { return errors.Join(host.Close(), suspend.close()) }, nil
+	return func() error { return errors.Join(host.Close(), suspend.Close()) }, nil
 }
 
 // startForwarder answers on the loopback addresses, for any source: a redirected

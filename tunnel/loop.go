@@ -5,8 +5,10 @@ import (
 	"net/netip"
 	"time"
 
+	"sprouttunnel/internal/bootclock"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/udp"
+	"sprouttunnel/internal/waiter"
 )
 
 const (
@@ -38,6 +40,9 @@ type router interface {
 	accepts(packet []byte) bool
 }
 
+// clockNow is the time that sessions run on.
+func clockNow() time.Duration { return bootclock.At(time.Now()) }
+
 // A loop moves packets between its carriers and one TUN queue. Each pass reads
 // what waits, so that small packets can share datagrams, and then lets every
 // session that was touched or is due send what it may.
@@ -56,10 +61,10 @@ type loop struct {
 	device   device
 	reader   *udp.Reader
 	datagram [session.MaxDatagram]byte
-	waiter   *waiter
+	waiter   *waiter.Waiter
 
 	now      time.Duration
-	arrivals arrivalClock
+	arrivals bootclock.Arrivals
 	shedder  shedder
 	schedule schedule
 	// pending are the peers to serve in this pass; spare is its other buffer.
@@ -81,7 +86,7 @@ type loop struct {
 
 // newLoop takes over the socket and the device, unless it fails.
 func newLoop(index int, socket *udp.Socket, d device, lg *loopGroup) (*loop, error) {
-	w, err := newWaiter()
+	w, err := waiter.New()
 	if err != nil {
 		return nil, err
 	}
@@ -92,7 +97,7 @@ func newLoop(index int, socket *udp.Socket, d device, lg *loopGroup) (*loop, err
 	}
 	l.deliver = l.deliverPacket
 	l.setCarrier(0, newUDPCarrier(socket, l.reader))
-	w.watch(deviceInput, d.Fd())
+	w.Watch(waiter.Device, d.Fd())
 	return l, nil
 }
 
@@ -103,15 +108,15 @@ func (l *loop) close() {
 		}
 	}
 	l.device.Close()
-	l.waiter.close()
+	l.waiter.Close()
 }
 
 // run returns nil when ctx ends, or an error if the device is lost.
 func (l *loop) run(ctx context.Context) error {
 	defer close(l.stopped)
-	defer context.AfterFunc(ctx, l.waiter.wake)()
+	defer context.AfterFunc(ctx, l.waiter.Wake)()
 	for ctx.Err() == nil {
-		hasInput := l.waiter.wait(clockNow(), l.deadline(), l.moved)
+		hasInput := l.waiter.Wait(clockNow(), l.deadline(), l.moved)
 		if l.moved = 0; hasInput {
 			if err := l.readInputs(); err != nil {
 				return err
@@ -133,7 +138,7 @@ func (l *loop) deadline() time.Duration {
 // setCarrier takes over c, and closes the one that it replaces. Once the loop
 // runs, only a call may use it.
 func (l *loop) setCarrier(index int, c carrier) {
-	l.waiter.watch(carrierInput+index, c.Fd())
+	l.waiter.Watch(waiter.Carrier+index, c.Fd())
 	if old := l.carriers[index]; old != nil {
 		old.Close()
 	}

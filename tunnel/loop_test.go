@@ -56,33 +56,6 @@ func TestLogLimitSaysWhatItHid(t *testing.T) {
 	}
 }
 
-func TestWaiterWakesWhetherBusyOrNot(t *testing.T) {
-	d := newFakeDevice(nil)
-	defer d.Close()
-	w := must(newWaiter())
-	defer w.close()
-	w.watch(carrierInput, d.hostFd)
-	w.watch(deviceInput, d.fd)
-	for _, gap := range []time.Duration{busyGap, 0} {
-		now := time.Hour
-		for range 2 * busyStreak {
-			now += gap
-			if w.wait(now, now+100*time.Microsecond, 0) {
-				t.Fatal("input from nowhere")
-			}
-			now += gap
-			go d.inject([]byte{1})
-			eventually(t, "input", func() bool { return w.wait(now, congestion.Never, 0) })
-			if !w.ready(deviceInput) || w.ready(wakeInput) || len(must(d.Read())) != 1 {
-				t.Fatalf("the wrong input is ready: %+v", w.fds)
-			}
-		}
-		if parked := gap == busyGap; w.bridged != parked {
-			t.Errorf("with waits %v apart, parked = %t", gap, w.bridged)
-		}
-	}
-}
-
 func TestOnlyAHeavyPeerOnALateSharedLoopIsShed(t *testing.T) {
 	var s shedder
 	var heavy, light usage

@@ -14,7 +14,7 @@ var errStopped = errors.New("the tunnel has stopped")
 func (l *loop) post(ctx context.Context, f func()) error {
 	select {
 	case l.calls <- f:
-		l.waiter.wake()
+		l.waiter.Wake()
 		return nil
 	case <-l.stopped:
 		return errStopped
@@ -40,7 +40,7 @@ func (l *loop) call(ctx context.Context, f func()) error {
 }
 
 func (l *loop) runCalls() {
-	l.waiter.clearWake()
+	l.waiter.ClearWake()
 	l.now = clockNow()
 	for range len(l.calls) {
 		(<-l.calls)()

@@ -5,29 +5,31 @@ import (
 	"fmt"
 	"time"
 
+	"sprouttunnel/internal/bootclock"
 	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/tundev"
 	"sprouttunnel/internal/udp"
+	"sprouttunnel/internal/waiter"
 )
 
 // readInputs gives each input a quota of its own, since one read of the socket
 // can bring hundreds of packets and one of the device only one.
 func (l *loop) readInputs() error {
-	if l.waiter.ready(wakeInput) {
+	if l.waiter.Ready(waiter.Woken) {
 		l.runCalls()
 	}
 	for datagrams, packets := 0, 0; ; {
 		fromSocket := false
 		if datagrams < readQuota {
 			for i, c := range l.carriers {
-				if l.waiter.ready(carrierInput + i) {
+				if l.waiter.Ready(waiter.Carrier + i) {
 					fromSocket = true
 					datagrams += max(l.readCarrier(c), 1)
 				}
 			}
 		}
-		fromDevice := l.waiter.ready(deviceInput) && packets < readQuota
+		fromDevice := l.waiter.Ready(waiter.Device) && packets < readQuota
 		if fromDevice {
 			n, err := l.readDevice()
 			if err != nil {
@@ -37,7 +39,7 @@ func (l *loop) readInputs() error {
 		}
 		// Looking again also finds the acknowledgements that the host has just
 		// made, in time to share a datagram with the feedback.
-		if !fromSocket && !fromDevice || !l.waiter.check() {
+		if !fromSocket && !fromDevice || !l.waiter.Check() {
 			l.moved += datagrams + packets
 			return nil
 		}
@@ -52,8 +54,8 @@ func (l *loop) readCarrier(c carrier) (work int) {
 	}
 	l.drops.add(dropSocketOverflow, int(overflowed))
 	instant := time.Now()
-	l.now = sessionClock.at(instant)
-	l.arrivals.set(instant.UnixNano(), l.now)
+	l.now = bootclock.At(instant)
+	l.arrivals.Set(instant.UnixNano(), l.now)
 	timedAt := 0
 	for i := range batch {
 		if work += l.receive(&batch[i], c == l.stream); work-timedAt >= readQuota {
@@ -71,7 +73,7 @@ func (l *loop) receive(d *udp.Datagram, stream bool) int {
 	if p == nil {
 		return 1
 	}
-	arrived, used := l.arrivals.arrival(d.Arrived), &p.timers[l.index].usage
+	arrived, used := l.arrivals.Convert(d.Arrived), &p.timers[l.index].usage
 	if l.shedder.sheds(used, l.now, arrived) {
 		l.drops.add(dropOverload, 1)
 		return 1

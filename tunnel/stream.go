@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -16,6 +14,7 @@ import (
 	"sprouttunnel/internal/status"
 	"sprouttunnel/internal/stream"
 	"sprouttunnel/internal/udp"
+	"sprouttunnel/internal/waiter"
 )
 
 // streamSlot is where a loop keeps its streamCarrier, at both ends.
@@ -23,26 +22,23 @@ const streamSlot = int(session.StreamPath)
 
 // A streamCarrier passes datagrams between a loop and the goroutines of TCP connections.
 type streamCarrier struct {
+	*waiter.Signal
 	send    func(datagram []byte, to session.AddrPair) bool
 	refused int
 
 	inbox chan udp.Datagram
 	batch []udp.Datagram
-	// ready is an event descriptor. As a File it is safe to write to after Close.
-	ready     *os.File
-	fd        int
-	signalled atomic.Bool
 }
 
 // addStreamCarrier is for a loop that does not run yet.
 func (l *loop) addStreamCarrier(send func([]byte, session.AddrPair) bool) error {
-	fd, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+	signal, err := waiter.NewSignal()
 	if err != nil {
-		return fmt.Errorf("create a packet loop's descriptors: %w", err)
+		return err
 	}
-	l.stream = &streamCarrier{send: send, inbox: make(chan udp.Datagram, readQuota), ready: os.NewFile(uintptr(fd), "stream"), fd: fd}
+	l.stream = &streamCarrier{Signal: signal, send: send, inbox: make(chan udp.Datagram, readQuota)}
 	l.setCarrier(streamSlot, l.stream)
-	return unix.SetNonblock(fd, true) // only now, so that Go's poller does not watch it too
+	return nil
 }
 
 // receive is a stream.Receiver.
@@ -51,16 +47,11 @@ func (c *streamCarrier) receive(ctx context.Context, datagram []byte, from sessi
 	case c.inbox <- udp.Datagram{Data: datagram, From: from.Remote, To: from.Local, Arrived: time.Now().UnixNano()}:
 	case <-ctx.Done():
 	}
-	if !c.signalled.Swap(true) {
-		_, _ = c.ready.Write([]byte{1, 0, 0, 0, 0, 0, 0, 0}) // Any count will do. It fails only once closed.
-	}
+	c.Raise()
 }
 
-func (c *streamCarrier) Fd() int { return c.fd }
-
 func (c *streamCarrier) Read() ([]udp.Datagram, uint32, error) {
-	transferCount(unix.SYS_READ, c.fd)
-	c.signalled.Store(false)
+	c.Clear()
 	c.batch = c.batch[:0]
 	for range len(c.inbox) {
 		c.batch = append(c.batch, <-c.inbox)
@@ -84,8 +75,6 @@ func (c *streamCarrier) Flush() (refused int, err error) {
 	}
 	return refused, err
 }
-
-func (c *streamCarrier) Close() { _ = c.ready.Close() }
 
 // listenOnTCP leaves the relay to serve UDP alone if the port cannot be had.
 func (r *relay) listenOnTCP(c *config.Config) error {

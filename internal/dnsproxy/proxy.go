@@ -22,6 +22,8 @@ import (
 
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
+
+	"sprouttunnel/internal/inet"
 )
 
 // The port is the first free one from FirstPort. It is the same after a
@@ -102,7 +104,7 @@ func Listen(o Options) (*Proxy, error) {
 }
 
 func (p *Proxy) bind() error {
-	config := net.ListenConfig{Control: bindFreely}
+	config := net.ListenConfig{Control: inet.BindFreely}
 	for _, subnet := range p.subnets {
 		address := netip.AddrPortFrom(subnet.Addr(), p.port).String()
 		datagrams, err := config.ListenPacket(p.ctx, "udp", address)
@@ -120,12 +122,6 @@ func (p *Proxy) bind() error {
 		p.sockets = append(p.sockets, streams)
 	}
 	return nil
-}
-
-func bindFreely(_, _ string, conn syscall.RawConn) error {
-	var err error
-	controlErr := conn.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_FREEBIND, 1) })
-	return errors.Join(controlErr, err)
 }
 
 func (p *Proxy) serve() {

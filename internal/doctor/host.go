@@ -7,8 +7,6 @@ import (
 	"net"
 	"os"
 
-	"golang.org/x/sys/unix"
-
 	"sprouttunnel/internal/hostnet"
 )
 
@@ -20,12 +18,6 @@ func (e *exam) checkConfig(context.Context) []finding {
 		return warn("the relay has no peers", "sprouttunnel peer add NAME > client.toml")
 	}
 	return ok("%s describes a %s", e.config.Path, e.config.Role)
-}
-
-func hasNetAdmin() bool {
-	var sets [2]unix.CapUserData
-	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
-	return err == nil && sets[0].Effective&(1<<unix.CAP_NET_ADMIN) != 0
 }
 
 func (e *exam) checkCapabilities(context.Context) []finding {

@@ -17,6 +17,7 @@ import (
 
 	"github.com/coder/websocket"
 
+	"sprouttunnel/internal/inet"
 	"sprouttunnel/internal/session"
 )
 
@@ -54,7 +55,7 @@ func Listen(at netip.AddrPort) (*Server, error) {
 	}
 	// The session's keepalive is the only one, and Multipath TCP lacks our socket options.
 	sockets := net.ListenConfig{KeepAlive: -1, Control: func(_, _ string, conn syscall.RawConn) error {
-		return errors.Join(tune(conn), bindFreely(conn))
+		return errors.Join(tune(conn), inet.BindFreely("", "", conn))
 	}}
 	sockets.SetMultipathTCP(false)
 	listener, err := sockets.Listen(context.Background(), "tcp", net.TCPAddrFromAddrPort(at).String())

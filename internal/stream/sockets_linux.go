@@ -19,10 +19,3 @@ func tune(conn syscall.RawConn) error {
 	})
 	return errors.Join(controlErr, err)
 }
-
-// bindFreely serves both families, though the option is IPv4's.
-func bindFreely(conn syscall.RawConn) error {
-	var err error
-	controlErr := conn.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_FREEBIND, 1) })
-	return errors.Join(controlErr, err)
-}

@@ -1,4 +1,4 @@
-package tunnel
+package bootclock
 
 import (
 	"errors"
@@ -10,16 +10,24 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A suspendWatch learns of a resume without polling: the kernel cancels a
+// timeSuspended is how long the machine has slept since it booted. A pause
+// between the two readings can only make it too small.
+func timeSuspended() time.Duration {
+	var withSleep, without unix.Timespec
+	_, _ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &withSleep), unix.ClockGettime(unix.CLOCK_MONOTONIC, &without)
+	return time.Duration(withSleep.Nano() - without.Nano())
+}
+
+// A SuspendWatch learns of a resume without polling: the kernel cancels a
 // wall-clock timer whenever that clock jumps, as it does on waking.
-type suspendWatch struct {
-	// resumes delivers the length of a suspend, unless an earlier one is unread.
+type SuspendWatch struct {
 	resumes chan time.Duration
 	timer   *os.File
 	done    chan struct{}
 }
 
-func watchSuspend() (*suspendWatch, error) {
+// WatchSuspend starts a watch.
+func WatchSuspend() (*SuspendWatch, error) {
 	fd, err := unix.TimerfdCreate(unix.CLOCK_REALTIME, unix.TFD_NONBLOCK|unix.TFD_CLOEXEC)
 	if err != nil {
 		return nil, fmt.Errorf("watch for suspend: %w", err)
@@ -33,13 +41,13 @@ func watchSuspend() (*suspendWatch, error) {
 }
 
 // newSuspendWatch consults slept each time a read of timer returns.
-func newSuspendWatch(timer *os.File, slept func() time.Duration) *suspendWatch {
-	w := &suspendWatch{resumes: make(chan time.Duration, 1), timer: timer, done: make(chan struct{})}
+func newSuspendWatch(timer *os.File, slept func() time.Duration) *SuspendWatch {
+	w := &SuspendWatch{resumes: make(chan time.Duration, 1), timer: timer, done: make(chan struct{})}
 	go w.run(slept(), slept)
 	return w
 }
 
-func (w *suspendWatch) run(before time.Duration, slept func() time.Duration) {
+func (w *SuspendWatch) run(before time.Duration, slept func() time.Duration) {
 	defer close(w.done)
 	var expiries [8]byte
 	for {
@@ -57,7 +65,11 @@ func (w *suspendWatch) run(before time.Duration, slept func() time.Duration) {
 	}
 }
 
-func (w *suspendWatch) close() error {
+// Resumes delivers the length of a suspend, unless an earlier one is unread.
+func (w *SuspendWatch) Resumes() <-chan time.Duration { return w.resumes }
+
+// Close ends the watch.
+func (w *SuspendWatch) Close() error {
 	err := w.timer.Close()
 	<-w.done
 	return err

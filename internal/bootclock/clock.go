@@ -1,10 +1,12 @@
-package tunnel
+// Package bootclock is the clock that sessions run on. It never steps, and it
+// counts the time that the machine spends in suspend.
+//
+// At is safe for concurrent use.
+package bootclock
 
 import (
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 const (
@@ -14,14 +16,6 @@ const (
 	// shortestSuspend tells a suspend from the noise of reading two clocks.
 	shortestSuspend = 500 * time.Millisecond
 )
-
-// timeSuspended is how long the machine has slept since it booted. A pause
-// between the two readings can only make it too small.
-func timeSuspended() time.Duration {
-	var withSleep, without unix.Timespec
-	_, _ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &withSleep), unix.ClockGettime(unix.CLOCK_MONOTONIC, &without)
-	return time.Duration(withSleep.Nano() - without.Nano())
-}
 
 // A clock is Go's monotonic clock plus the time spent in suspend, which makes it
 // CLOCK_BOOTTIME without a system call for each reading. Every suspend also
@@ -41,8 +35,8 @@ func newClock(suspended func() time.Duration) *clock {
 
 var sessionClock = newClock(timeSuspended)
 
-// clockNow is the time that sessions run on.
-func clockNow() time.Duration { return sessionClock.at(time.Now()) }
+// At converts a recent result of time.Now.
+func At(t time.Time) time.Duration { return sessionClock.at(t) }
 
 func (c *clock) at(t time.Time) time.Duration {
 	return c.convert(t.Sub(c.start), time.Duration(t.UnixNano()-c.start.UnixNano()))
@@ -59,23 +53,23 @@ func (c *clock) convert(awake, wall time.Duration) time.Duration {
 	return awake + time.Duration(c.slept.Load())
 }
 
-// An arrivalClock turns the kernel's wall-clock stamps into session time.
-type arrivalClock struct {
+// Arrivals turns the kernel's wall-clock stamps into session time.
+type Arrivals struct {
 	now     time.Duration
 	offset  time.Duration // session time minus wall time
 	stepped bool
 }
 
-// set takes both clocks' readings for one batch.
-func (c *arrivalClock) set(wall int64, now time.Duration) {
+// Set takes both clocks' readings for one batch.
+func (c *Arrivals) Set(wall int64, now time.Duration) {
 	offset := now - time.Duration(wall)
 	c.stepped = (offset - c.offset).Abs() > clockStep
 	c.now, c.offset = now, offset
 }
 
-// arrival converts a stamp. Stamps from around a step cannot be trusted, and
+// Convert converts a stamp. Stamps from around a step cannot be trusted, and
 // one arrival that seems early would spoil the delay baseline.
-func (c *arrivalClock) arrival(stamp int64) time.Duration {
+func (c *Arrivals) Convert(stamp int64) time.Duration {
 	if stamp == 0 || c.stepped {
 		return c.now
 	}

@@ -1,4 +1,4 @@
-package tunnel
+package bootclock
 
 import (
 	"os"
@@ -8,7 +8,7 @@ import (
 
 func TestArrivalTimesSurviveAClockStep(t *testing.T) {
 	const ms, wall = time.Millisecond, int64(1e18)
-	var c arrivalClock
+	var c Arrivals
 	for _, step := range []struct {
 		name             string
 		wall, stamp      time.Duration
@@ -20,8 +20,8 @@ func TestArrivalTimesSurviveAClockStep(t *testing.T) {
 		{"a step forward after the stamp", time.Hour, 25 * ms, 130 * ms, 130 * ms},
 		{"the next batch", time.Hour + 10*ms, time.Hour + 9*ms, 140 * ms, 139 * ms},
 	} {
-		c.set(wall+int64(step.wall), step.now)
-		if got := c.arrival(wall + int64(step.stamp)); got != step.wantArrival {
+		c.Set(wall+int64(step.wall), step.now)
+		if got := c.Convert(wall + int64(step.stamp)); got != step.wantArrival {
 			t.Errorf("%s: arrived at %v, want %v", step.name, got, step.wantArrival)
 		}
 	}
@@ -57,14 +57,19 @@ func TestSuspendIsToldFromAClockStep(t *testing.T) {
 	slept <- time.Minute + time.Microsecond
 	slept <- time.Hour + time.Minute + time.Microsecond
 	w := newSuspendWatch(timer, func() time.Duration { return <-slept })
-	must(jump.Write(make([]byte, 16)))
+	if _, err := jump.Write(make([]byte, 16)); err != nil {
+		t.Fatal(err)
+	}
 	if got := <-w.resumes; got != time.Hour {
 		t.Errorf("slept %v, want an hour", got)
 	}
-	if err := w.close(); err != nil {
+	if err := w.Close(); err != nil {
 		t.Error(err)
 	}
-	if err := must(watchSuspend()).close(); err != nil {
+	if w, err = WatchSuspend(); err != nil {
+		t.Fatal(err)
+	}
+	if err := w.Close(); err != nil {
 		t.Error(err)
 	}
 }

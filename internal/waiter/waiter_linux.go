@@ -1,4 +1,7 @@
-package tunnel
+// Package waiter puts a packet loop to sleep until there is input or a deadline.
+//
+// A Waiter belongs to its loop's goroutine, but for Wake.
+package waiter
 
 import (
 	"errors"
@@ -37,21 +40,21 @@ var holders atomic.Int32
 
 // The descriptors that a waiter watches. A busy one leaves out the timer.
 const (
-	deviceInput  = iota
-	carrierInput // and one more for each further path
-	wakeInput    = iota + session.MaxPaths - 1
+	Device  = iota
+	Carrier // and one more for each further path
+	Woken   = iota + session.MaxPaths - 1
 	timerInput
 	inputs
 )
 
-// A waiter sleeps until there is input or a deadline. Go's own timers round a
+// A Waiter sleeps until there is input or a deadline. Go's own timers round a
 // sleep to whole milliseconds, which is too coarse to pace by.
 //
 // A busy waiter sleeps in ppoll, where a packet costs one system call and wakes
 // one thread. That keeps the runtime's monitor thread awake, which is cheap
 // beside steady traffic but would multiply an idle tunnel's wake-ups. So a
 // waiter that is not busy parks in Go's network poller instead.
-type waiter struct {
+type Waiter struct {
 	fds        [inputs]unix.PollFd
 	maxHolders int32
 	lastWait   time.Duration
@@ -70,45 +73,46 @@ type waiter struct {
 	wakeFd int
 }
 
-func newWaiter() (*waiter, error) {
+// New returns a Waiter that watches nothing yet.
+func New() (*Waiter, error) {
 	wakeFd, wakeErr := unix.Eventfd(0, unix.EFD_NONBLOCK|unix.EFD_CLOEXEC)
 	timerFd, timerErr := unix.TimerfdCreate(unix.CLOCK_BOOTTIME, unix.TFD_NONBLOCK|unix.TFD_CLOEXEC)
 	bridgeFd, bridgeErr := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	err := errors.Join(wakeErr, timerErr, bridgeErr, unix.SetNonblock(bridgeFd, true))
 
-	w := &waiter{wakeFd: wakeFd, bridgeFd: bridgeFd, maxHolders: int32(runtime.GOMAXPROCS(0) - 1)}
+	w := &Waiter{wakeFd: wakeFd, bridgeFd: bridgeFd, maxHolders: int32(runtime.GOMAXPROCS(0) - 1)}
 	w.bridge = os.NewFile(uintptr(bridgeFd), "epoll")
 	w.hasInput = func(uintptr) bool { return w.pollUnannounced(inputs, 0) }
 	for input := range w.fds {
-		w.watch(input, -1) // which ppoll passes over
+		w.Watch(input, -1) // which ppoll passes over
 	}
-	w.watch(wakeInput, wakeFd)
-	w.watch(timerInput, timerFd)
+	w.Watch(Woken, wakeFd)
+	w.Watch(timerInput, timerFd)
 	if err == nil {
 		w.parker, err = w.bridge.SyscallConn()
 	}
 	if err != nil {
-		w.close()
+		w.Close()
 		return nil, fmt.Errorf("create a packet loop's descriptors: %w", err)
 	}
 	return w, nil
 }
 
-// watch makes fd an input. The descriptor that it replaces must still be open.
-func (w *waiter) watch(input, fd int) {
+// Watch makes fd an input. The descriptor that it replaces must still be open.
+func (w *Waiter) Watch(input, fd int) {
 	w.setBridged(false)
 	w.fds[input] = unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
 }
 
-// ready reports whether the last wait or check found input, or an error, there.
-func (w *waiter) ready(input int) bool { return w.fds[input].Revents != 0 }
+// Ready reports whether the last wait or check found input, or an error, there.
+func (w *Waiter) Ready(input int) bool { return w.fds[input].Revents != 0 }
 
-// check reports whether there is input now.
-func (w *waiter) check() bool { return w.pollUnannounced(timerInput, 0) }
+// Check reports whether there is input now.
+func (w *Waiter) Check() bool { return w.pollUnannounced(timerInput, 0) }
 
-// wait sleeps until the deadline at the latest, and reports whether there is input.
+// Wait sleeps until the deadline at the latest, and reports whether there is input.
 // moved is the packets of the last pass.
-func (w *waiter) wait(now, deadline time.Duration, moved int) bool {
+func (w *Waiter) Wait(now, deadline time.Duration, moved int) bool {
 	if now-w.lastWait >= busyGap {
 		w.streak = 0
 	}
@@ -116,7 +120,7 @@ func (w *waiter) wait(now, deadline time.Duration, moved int) bool {
 	if w.streak < busyStreak {
 		w.streak++
 		if deadline <= now {
-			return w.check()
+			return w.Check()
 		}
 		if w.park(deadline - now) {
 			return slices.ContainsFunc(w.fds[:timerInput], func(fd unix.PollFd) bool { return fd.Revents != 0 })
@@ -130,7 +134,7 @@ func (w *waiter) wait(now, deadline time.Duration, moved int) bool {
 	}
 	if moved >= minBatch && moved <= maxBatch && deadline > now {
 		w.sleep(0, min(deadline-now, gatherTime))
-		return w.check()
+		return w.Check()
 	}
 	return w.sleep(timerInput, min(max(deadline-now, 0), busyGap))
 }
@@ -138,7 +142,7 @@ func (w *waiter) wait(now, deadline time.Duration, moved int) bool {
 // sleep watches the first count inputs. It keeps the loop's share of the scheduler if that leaves one for the other
 // goroutines. Giving it up costs more than the packet that ends the sleep. The
 // runtime can still interrupt with a signal.
-func (w *waiter) sleep(count uintptr, timeout time.Duration) bool {
+func (w *Waiter) sleep(count uintptr, timeout time.Duration) bool {
 	if holders.Add(1) <= w.maxHolders || timeout == 0 {
 		defer holders.Add(-1)
 		return w.pollUnannounced(count, timeout)
@@ -150,14 +154,14 @@ func (w *waiter) sleep(count uintptr, timeout time.Duration) bool {
 }
 
 // park waits in Go's poller. It returns false if that cannot be done.
-func (w *waiter) park(timeout time.Duration) bool {
+func (w *Waiter) park(timeout time.Duration) bool {
 	timer := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(timeout))}
 	return w.setBridged(true) &&
 		unix.TimerfdSettime(int(w.fds[timerInput].Fd), 0, &timer, nil) == nil &&
 		w.parker.Read(w.hasInput) == nil
 }
 
-func (w *waiter) setBridged(bridged bool) (ok bool) {
+func (w *Waiter) setBridged(bridged bool) (ok bool) {
 	if bridged == w.bridged {
 		return true
 	}
@@ -172,7 +176,7 @@ func (w *waiter) setBridged(bridged bool) (ok bool) {
 	return ok
 }
 
-func (w *waiter) pollUnannounced(count uintptr, timeout time.Duration) bool {
+func (w *Waiter) pollUnannounced(count uintptr, timeout time.Duration) bool {
 	for {
 		limit := unix.NsecToTimespec(int64(timeout))
 		n, _, errno := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&w.fds)), count, uintptr(unsafe.Pointer(&limit)), 0, 0, 0)
@@ -182,14 +186,15 @@ func (w *waiter) pollUnannounced(count uintptr, timeout time.Duration) bool {
 	}
 }
 
-// wake ends the current or next wait. Any goroutine may call it.
-func (w *waiter) wake() {
+// Wake ends the current or next wait. Any goroutine may call it.
+func (w *Waiter) Wake() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	transferCount(unix.SYS_WRITE, w.wakeFd)
 }
 
-func (w *waiter) clearWake() { transferCount(unix.SYS_READ, w.wakeFd) }
+// ClearWake takes the wake that Ready(Woken) reported.
+func (w *Waiter) ClearWake() { transferCount(unix.SYS_READ, w.wakeFd) }
 
 // transferCount adds one to an event descriptor or empties it. Neither blocks.
 func transferCount(call uintptr, fd int) {
@@ -197,7 +202,8 @@ func transferCount(call uintptr, fd int) {
 	_, _, _ = unix.RawSyscall(call, uintptr(fd), uintptr(unsafe.Pointer(&count)), unsafe.Sizeof(count))
 }
 
-func (w *waiter) close() {
+// Close leaves the watched descriptors open.
+func (w *Waiter) Close() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	_, _, _ = w.bridge.Close(), unix.Close(w.wakeFd), unix.Close(int(w.fds[timerInput].Fd))
