@@ -12,7 +12,6 @@ import (
 	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/inet"
 	"sprouttunnel/internal/session"
-	"sprouttunnel/internal/stream"
 )
 
 // Reload applies a new configuration: a relay's peers, or any setting of a
@@ -103,8 +102,9 @@ func (cl *client) finishReload(ctx context.Context, c *config.Config) error {
 	if err := cl.reloadSession(ctx, c); err != nil {
 		return err
 	}
+	old := cl.settings.Load()
 	if cl.adopt(c); cl.tcp != nil {
-		cl.tcp.Renew(stream.Routes(c))
+		cl.reloadTCP(old, c)
 	}
 	return nil
 }

@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"reflect"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/status"
 	"sprouttunnel/internal/stream"
@@ -112,13 +114,34 @@ func (cl *client) prepareTCP(c *config.Config) error {
 	}
 	cl.tcp = stream.NewClient(stream.ClientOptions{
 		Routes: stream.Routes(c), Receive: l.stream.receive,
-		Idle:   max(c.Client.Keepalive, session.DefaultKeepalive) + 10*time.Second,
+		Idle:   tcpIdle(c),
 		Failed: func(err error) { cl.reportFailure("connect over TCP", err) },
-		Lost: func() {
-			_ = cl.withSession(context.Background(), func(l *loop, s *session.Client) { s.Probe(l.now, session.StreamPath) })
-		},
+		Lost:   cl.probeTCP,
 	})
 	return nil
+}
+
+// tcpIdle outlasts the keepalive, so that a connection closes only once it is out of use.
+func tcpIdle(c *config.Config) time.Duration {
+	return max(c.Client.Keepalive, session.DefaultKeepalive) + 10*time.Second
+}
+
+// reloadTCP replaces a connection that the new settings might not have made.
+func (cl *client) reloadTCP(old, next *config.Config) {
+	cl.tcp.Renew(stream.Routes(next))
+	cl.tcp.SetIdle(tcpIdle(next))
+	settings := func(c *config.Config) []any {
+		return []any{c.Client.TCPEndpoints, c.Client.Proxy, hostnet.OptionsOf(c).Links, tcpIdle(c)}
+	}
+	if !reflect.DeepEqual(settings(old), settings(next)) {
+		cl.tcp.Reset()
+		cl.probeTCP()
+	}
+}
+
+// probeTCP opens a connection for an idle client, which the relay could not otherwise reach.
+func (cl *client) probeTCP() {
+	_ = cl.withSession(context.Background(), func(l *loop, s *session.Client) { s.Probe(l.now, session.StreamPath) })
 }
 
 func (cl *client) isTCP(path session.PathID) bool { return cl.tcp != nil && path == session.StreamPath }

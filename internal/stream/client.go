@@ -71,14 +71,15 @@ type Client struct {
 	route Route
 	err   error
 	abort context.CancelFunc
-	// routes replaces that of the options.
+	// routes and idle replace those of the options.
 	routes   func(context.Context) ([]Route, error)
+	idle     time.Duration
 	password *passwordGate
 }
 
 // NewClient makes a client, which connects only within Run.
 func NewClient(o ClientOptions) *Client {
-	return &Client{options: o, out: make(outbox, sendBacklog), abort: func() {}, routes: o.Routes, password: newPasswordGate()}
+	return &Client{options: o, out: make(outbox, sendBacklog), abort: func() {}, routes: o.Routes, idle: o.Idle, password: newPasswordGate()}
 }
 
 // Send copies a datagram, and reports whether there was room.
@@ -106,6 +107,13 @@ func (c *Client) Renew(routes func(context.Context) ([]Route, error)) {
 	if c.password = newPasswordGate(); routes != nil {
 		c.routes = routes
 	}
+}
+
+// SetIdle replaces ClientOptions.Idle, from the next connection on.
+func (c *Client) SetIdle(idle time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.idle = idle
 }
 
 // Run returns when ctx ends.
@@ -158,8 +166,10 @@ func (c *Client) use(ctx context.Context, a attempt, first []byte) {
 		_ = a.ws.Write(ctx, websocket.MessageBinary, first) // carry meets the same error.
 	}
 	from := session.AddrPair{Remote: a.route.Address, Stream: true}
-	worked := false
-	err := carry(ctx, a.ws, c.out, c.options.Idle, func(ctx context.Context, datagram []byte) {
+	c.mu.Lock()
+	idle, worked := c.idle, false
+	c.mu.Unlock()
+	err := carry(ctx, a.ws, c.out, idle, func(ctx context.Context, datagram []byte) {
 		worked = true
 		c.options.Receive(ctx, datagram, from)
 	})

@@ -105,3 +105,14 @@ func TestAReloadThatTheHostRefusesChangesNothing(t *testing.T) {
 		t.Errorf("the kill switch is %t, and the faults are %v", s.KillSwitch, s.Degraded)
 	}
 }
+
+func TestAReloadMovesTCPToANewEndpoint(t *testing.T) {
+	w := newWorld(t)
+	w.configureWithTCP("443")
+	w.blackOut()
+	w.connect()
+	w.laptop.set("tcp_endpoints", `["198.51.100.1:443"]`)
+	saysAll(t, w.laptop.reload(), "reloaded")
+	eventually(t, "TCP uses the new endpoint", func() bool { return w.laptop.peer().Endpoint == "198.51.100.1:443" })
+	w.laptop.reaches(server4)
+}
