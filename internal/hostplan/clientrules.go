@@ -25,7 +25,7 @@ func (r clientRules) chains() []*nft.Chain {
 		chains = append(chains, r.refuseSharedIPv6())
 	}
 	chains = append(chains, r.markArriving(), r.markLeaving(), refusal(WrongSource))
-	chains = append(chains, r.markLinks()...)
+	chains = slices.Concat(chains, r.markLinks(), r.formerChains())
 	output := nft.FilterChain("output", nftables.ChainHookOutput)
 	// In this hook the interface is still the one chosen before any marking.
 	output.Add(nft.Marked(outsideMark), nft.Accept())

@@ -27,6 +27,8 @@ const (
 	serverMark = outsideMark + 3
 	// loopbackMark is on a client's connections to its relay's public address.
 	loopbackMark = outsideMark + 4
+	// insideMark is on the connections that a client has forwarded into the tunnel.
+	insideMark = outsideMark + 5
 	// firstLinkMark begins the marks that select each link's routing table.
 	firstLinkMark = 0x1360
 )

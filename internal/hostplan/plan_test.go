@@ -154,6 +154,8 @@ func TestARemovedRouteKeepsOnlyItsOpenConnections(t *testing.T) {
 		h := plannedHost{client.Plan(host, State{FormerRoutes: former, Pause: pause}), host}
 		expectWay(t, h, packet{to: web4}, "usb0")
 		expectWay(t, h, packet{to: web4, from: client.Addresses[0].Addr()}, "sprout0")
+		expectWay(t, h, packet{to: web4, forwarded: true}, "usb0")
+		expectWay(t, h, packet{to: web4, forwarded: true, mark: insideMark}, "sprout0")
 	}
 }
 

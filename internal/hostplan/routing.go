@@ -67,19 +67,6 @@ func (r clientRules) routingRules() (rules []*netlink.Rule) {
 	return rules
 }
 
-// formerRules keep a connection in the tunnel after a reload has removed its
-// route. A new one has no source address yet, so it does not match.
-func (r clientRules) formerRules(family int) (rules []*netlink.Rule) {
-	for _, p := range r.addresses {
-		if inet.Family(p.Addr()) == family && len(r.FormerRoutes) > 0 {
-			rule := NewRule(family, LastPriority, formerTable)
-			rule.Src = inet.IPNet(inet.Single(p.Addr()))
-			rules = append(rules, rule)
-		}
-	}
-	return rules
-}
-
 // firstOf returns the priority ahead of which a rule precedes all of these.
 func firstOf(rules []*netlink.Rule) int {
 	priority := FirstPriority

@@ -58,6 +58,7 @@ func (r clientRules) forward() *nft.Chain {
 	// Devices assume 1500 bytes, and many never act on the ICMP that says less.
 	c.Add(nft.OutOn(r.tunnel), nft.ClampMSS())
 	c.Add(nft.InOn(r.tunnel), nft.ClampMSS())
+	c.Add(nft.OutOn(r.tunnel), nft.MarkConnection(insideMark)) // A reload may remove its route.
 	// A connection from a pause cannot go on inside the tunnel. For UDP, the kernel starts a new one.
 	c.Add(nft.OutOn(r.tunnel), nft.ConnectionMarked(pauseMark), nft.TCP(), nft.Reset())
 	for _, name := range r.openedForPause() {

@@ -29,7 +29,9 @@ func TestAReloadChangesTheHostAndLosesNoConnection(t *testing.T) {
 	w.addWitness()
 	w.addResolvers()
 	w.addSpareLink(true, true)
-	must(t, testbed.Veth(w.laptop.Port("lan0", "192.168.8.1/24"), w.addHost("spare").Port("eth0")))
+	tablet := w.addHost("tablet")
+	must(t, testbed.Veth(w.laptop.Port("lan0", "192.168.8.1/24"), tablet.Port("eth0", "192.168.8.2/24")))
+	must(t, tablet.Route("0.0.0.0/0", "192.168.8.1"))
 	w.configure()
 	before := w.laptop.state()
 	w.connect()
@@ -47,18 +49,19 @@ func TestAReloadChangesTheHostAndLosesNoConnection(t *testing.T) {
 	}
 
 	change("kill_switch", "true")
-	w.laptop.doctorFinds(false)
+	change("share", `"lan0"`)
+	open = append(open, tablet.isSeenAs(witness4, relay4))
 	change("routes", `["198.51.100.0/24"]`)
 	w.laptop.isSeenAs(witness4, laptop4)
 	w.laptop.reaches(server4)
+	w.laptop.doctorFinds(false)
 	change("dns", "[]")
 	if got := w.laptop.read(resolvConfPath); got != hotspotResolvConf {
 		t.Errorf("resolv.conf is %q", got)
 	}
 	change("dns", `["198.51.100.2"]`)
 	saysAll(t, w.laptop.read(resolvConfPath), "nameserver 198.51.100.2")
-	change("share", `"lan0"`)
-	w.laptop.hasSysctls(map[string]string{"net/ipv4/conf/lan0/forwarding": "1"})
+	open = open[:2]
 	change("share", `"absent0"`)
 	w.laptop.hasSysctls(map[string]string{"net/ipv4/conf/lan0/forwarding": "0"})
 	w.laptop.hasPaths("eth0 active, wlan0 standby")
