@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"sprouttunnel/internal/hostplan"
 	"sprouttunnel/internal/inet"
@@ -55,12 +56,15 @@ func (a *Audit) Missing() (problems []Problem, err error) {
 	if len(rules) > 0 {
 		lacks("%d routing rules are missing, the first at priority %d", len(rules), rules[0].Priority)
 	}
-	routes, _, err := compareRoutes(slices.Concat(a.plan.Routes, a.plan.LinkRoutes), func(netlink.Route) bool { return true })
+	routes, extra, err := compareRoutes(slices.Concat(a.plan.Routes, a.plan.LinkRoutes), func(netlink.Route) bool { return true })
 	if err != nil {
 		return nil, err
 	}
 	if len(routes) > 0 {
 		lacks("table %d lacks %d routes, the first to %s", routes[0].Table, len(routes), routes[0].Dst)
+	}
+	if i := slices.IndexFunc(extra, func(r netlink.Route) bool { return r.Table == hostplan.RouteTable && r.Type != unix.RTN_THROW }); i >= 0 {
+		lacks("%s goes through the tunnel, though the file does not ask for it", extra[i].Dst)
 	}
 	var damaged []string
 	for _, c := range a.plan.Table {

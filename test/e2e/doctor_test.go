@@ -86,6 +86,12 @@ func TestDoctorNamesEachFaultAndItsFix(t *testing.T) {
 			w.connect()
 			return w.laptop
 		}, []string{"cannot resolve names", "on the relay"}},
+		"an edit without a reload": {func(w *world) *machine {
+			w.laptop.set("routes", `["198.51.100.0/24", "203.0.113.0/24"]`)
+			w.connect()
+			w.laptop.set("routes", `["198.51.100.0/24"]`)
+			return w.laptop
+		}, []string{"203.0.113.0/24 goes through the tunnel", "systemctl reload"}},
 		"no forwarder": {func(w *world) *machine { w.relay.set("dns", "false"); w.connect(); return w.laptop }, []string{"FAIL  DNS", "dns = true"}},
 	} {
 		t.Run(name, func(t *testing.T) {
