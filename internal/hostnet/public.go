@@ -87,6 +87,16 @@ func onlyPublic(addresses []netip.Addr) (only netip.Addr) {
 	return only
 }
 
+// probe sends a datagram to each port of the public address at which clients reach the relay.
+func (p *publicAddress) probe(address netip.Addr, content []byte) {
+	for _, e := range p.endpoints {
+		if conn, err := net.DialUDP("udp4", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(address, e.Port))); err == nil {
+			_, _ = conn.Write(content) // A failure shows as a NAT that does not turn traffic round.
+			_ = conn.Close()
+		}
+	}
+}
+
 func (p *publicAddress) stop() {
 	p.cancel()
 	p.lookups.Wait()

@@ -1,6 +1,7 @@
 package hostnet
 
 import (
+	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"net/netip"
@@ -39,6 +40,7 @@ type Relay struct {
 // that fails is no error: see Faults. endpoints are where clients reach the relay.
 func StartRelay(o hostplan.Relay, endpoints []config.Endpoint, log *zap.Logger) (*Relay, error) {
 	r := &Relay{log: limited(log), table: roleRelay.table(), state: hostplan.RelayState{UDPServers: readUDPServers()}}
+	rand.Read(r.state.LoopbackProbe[:])
 	r.close = sync.OnceValue(r.undo)
 	_, _ = enableIPv6(o.Interface, o.Addresses) // If it fails, openDevice goes on without.
 	var err error
@@ -82,6 +84,9 @@ func (r *Relay) ensureTable(host *netmon.Picture) (repaired bool, err error) {
 		s.NoSocketLookup = true
 		repaired, err = r.table.Ensure(r.options.Plan(host, *s))
 		s.NoSocketLookup = err == nil
+	}
+	if err == nil && s.Public.IsValid() && !s.NoSocketLookup {
+		r.public.probe(s.Public, s.LoopbackProbe[:])
 	}
 	if err == nil && s.NoSocketLookup {
 		err = minorError{errors.New("the kernel lacks nft_socket, so some peer-to-peer calls need their own relays, and a client may be lent the port of a server on this host")}

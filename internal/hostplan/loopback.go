@@ -2,15 +2,22 @@ package hostplan
 
 import (
 	"net/netip"
+	"slices"
+	"time"
 
 	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
 
 	"sprouttunnel/internal/inet"
 	"sprouttunnel/internal/nft"
 )
 
+// loopbackMemory outlasts several probes, so that a lost one changes nothing.
+const loopbackMemory = time.Minute
+
 // loopback lets clients use the relay's services by its public address, which the
-// NAT in front of it may not turn round.
+// NAT in front of it may not turn round. While a probe shows that the NAT does,
+// the rules stand aside, since only the NAT knows which machine each port leads to.
 //
 // The address is rewritten before connection tracking, not by NAT, so that another
 // program's NAT can still pass the connection on to a container. One that no rule
@@ -21,6 +28,15 @@ func (r relayRules) loopback() []*nft.Chain {
 		return nil
 	}
 	arriving := nft.Prerouting("loopback-in", *nftables.ChainPriorityRaw)
+	looped := &nft.LeaseSet{Name: "nat-loops-back", KeyType: nftables.TypeNFProto, Lease: loopbackMemory}
+	family := nft.Clause{&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: 1}}
+	const udpHeader = 8
+	probe := slices.Concat(nft.UDP(), nft.ToPort(nft.Port(r.ListenPort)),
+		nft.Clause{nft.TransportField(udpHeader, uint32(len(r.LoopbackProbe))), nft.Compare(expr.CmpOpEq, r.LoopbackProbe[:])})
+	arriving.Sets = []*nft.LeaseSet{looped}
+	arriving.Add(probe, nft.Not(nft.FromHost()), looped.Renew(family)) // With its source unchanged, no answer would return.
+	arriving.Add(probe, nft.Drop())
+	arriving.Add(looped.Has(family), nft.Accept())
 	leaving := nft.Postrouting("loopback-out", *nftables.ChainPriorityNATSource+100)
 	for _, transport := range nft.Transports() {
 		arriving.Add(nft.InOn(r.Interface), nft.To(inet.Single(r.Public)), transport, nft.SetMark(loopbackMark), nft.RewriteIPv4(false, own))

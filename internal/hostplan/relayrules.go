@@ -42,6 +42,8 @@ type RelayState struct {
 	NoSocketLookup bool
 	// Public, if valid, is the IPv4 address of a NAT that stands in front of the relay.
 	Public netip.Addr
+	// LoopbackProbe is the secret content of the datagrams that the relay sends to Public.
+	LoopbackProbe [8]byte
 }
 
 type relayRules struct {

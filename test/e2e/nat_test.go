@@ -1,9 +1,9 @@
 package e2e
 
 import (
+	"fmt"
 	"net"
 	"net/netip"
-	"strings"
 	"testing"
 	"time"
 
@@ -160,14 +160,25 @@ func TestNATLendsNoPortOfAServerThatStartsLater(t *testing.T) {
 }
 
 func TestTheRelaysServicesWorkByItsPublicAddressBehindANAT(t *testing.T) {
-	w := newWorld(t)
-	const public = "203.0.113.9"
-	must(t, testbed.Veth(w.relay.Port("dc0", "10.0.0.5/24"), w.router.Port("dc0", "10.0.0.1/24")))
-	w.relay.administer("ip", strings.Fields("route replace default via 10.0.0.1")...)
-	w.router.administer("nft", "table ip nat { chain pre { type nat hook prerouting priority -100; iifname lan0 ip daddr "+public+" dnat to 10.0.0.5; }; }")
-	w.relay.mirror(mirrorPort)
-	w.configureAt(public + ":51900")
-	w.connect()
-	inner, _ := w.laptop.inner()
-	w.laptop.isSeenAs(netip.MustParseAddr(public), inner)
+	t.Parallel()
+	public, gateway := netip.MustParseAddr("203.0.113.9"), netip.MustParseAddr("10.0.0.1")
+	for name, loopsBack := range map[string]bool{"with loopback": true, "without": false} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t)
+			must(t, testbed.Veth(w.relay.Port("dc0", "10.0.0.5/24"), w.router.Port("dc0", "10.0.0.1/24")))
+			w.relay.administer("ip", "route", "replace", "default", "via", gateway.String())
+			from := map[bool]string{false: "iifname lan0"}[loopsBack]
+			w.router.administer("nft", fmt.Sprintf(`table ip nat {
+				chain pre { type nat hook prerouting priority -100; %s ip daddr %s dnat to 10.0.0.5; }
+				chain post { type nat hook postrouting priority 100; iifname dc0 oifname dc0 masquerade; }; }`, from, public))
+			w.relay.mirror(mirrorPort)
+			w.configureAt(endpoint(public))
+			w.connect()
+			want, _ := w.laptop.inner()
+			if loopsBack {
+				want = gateway
+			}
+			w.laptop.isSeenAs(public, want)
+		})
+	}
 }
