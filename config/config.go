@@ -50,6 +50,8 @@ type Config struct {
 	LogLevel string
 	// DisableOffload turns off TUN offload and UDP GSO and GRO.
 	DisableOffload bool
+	// DisableHistory keeps the daemon from storing its links' figures, events and calls.
+	DisableHistory bool
 
 	// Exactly one of Relay and Client is set, as Role says.
 	Relay  *Relay

@@ -73,6 +73,7 @@ func readConfig(top table) *Config {
 		Metrics:        readMetrics(top),
 		LogLevel:       top.choice("log_level", "info", "debug", "info", "warn", "error"),
 		DisableOffload: !top.boolean("offload", true),
+		DisableHistory: !top.boolean("history", true),
 	}
 	if c.Interface == "" {
 		c.Interface = DefaultInterface

@@ -57,6 +57,11 @@ func TestVersion1FilesKeepTheirMeaning(t *testing.T) {
 			Addresses: prefixes("198.19.64.1/20"),
 			Relay:     &Relay{ListenPort: 51900, NAT: true, DNS: true, IsolateClients: true, BlockLinkLocal: true},
 		},
+		"relay-no-history.toml": {
+			Role: RoleRelay, PrivateKey: testKey("relay"), Interface: "sprout0", LogLevel: "info", DisableHistory: true,
+			Addresses: prefixes("198.19.64.1/20"),
+			Relay:     &Relay{ListenPort: 51900, NAT: true, DNS: true, IsolateClients: true, BlockLinkLocal: true},
+		},
 		"relay-full.toml": {
 			Role: RoleRelay, PrivateKey: testKey("relay"), Interface: "vpn7", LogLevel: "warn",
 			Addresses: prefixes("198.19.64.1/20", "fd12:3456:789a::1/64"),

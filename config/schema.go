@@ -15,7 +15,7 @@ type section struct {
 var (
 	topSection = section{"at the top of the file, before the first [table]", []string{
 		"version", "role", "private_key", "private_key_file", "interface", "addresses",
-		"remy_table", "metrics", "log_level", "offload", "relay", "peers", "client",
+		"remy_table", "metrics", "log_level", "offload", "history", "relay", "peers", "client",
 	}}
 	relaySection = section{"under [relay], in a relay's file", []string{
 		"listen_port", "endpoints", "nat", "dns", "isolate_clients", "block_link_local", "recordings",

@@ -12,6 +12,7 @@ import (
 	"sprouttunnel/config"
 	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/doctor"
+	"sprouttunnel/internal/history"
 	"sprouttunnel/internal/session"
 )
 
@@ -20,6 +21,7 @@ func (t *Tunnel) endpoints() *api.Mux {
 	mux := api.NewMux(t.snapshot)
 	api.ConfigPaths.Handle(mux, func(context.Context, api.None) ([]string, error) { return api.Spellings(t.config.Load().Path), nil })
 	api.Tune.Handle(mux, t.tune)
+	history.Query.Handle(mux, t.history.Report)
 	api.Reload.Handle(mux, t.reloadIfOwn)
 	doctor.Serve(mux, t.config.Load)
 	if cl, ok := t.role.(*client); ok {

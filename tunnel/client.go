@@ -16,6 +16,7 @@ import (
 	"sprouttunnel/internal/congestion/remy"
 	"sprouttunnel/internal/dirs"
 	"sprouttunnel/internal/dnsproxy"
+	"sprouttunnel/internal/flowmeter"
 	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/locate"
 	"sprouttunnel/internal/netmon"
@@ -80,6 +81,7 @@ type locator interface {
 
 func newClient(lg *loopGroup, c *config.Config, rules *remy.Table) (*client, error) {
 	cl := &client{loopGroup: lg, rules: rules, config: c, reloads: make(chan reloadRequest)}
+	lg.flows = new(flowmeter.Meter)
 	cl.pauser.requests, cl.portalWatch.suspicions = make(chan pauseRequest), make(chan struct{}, 1)
 	s, err := session.NewClient(cl.sessionConfig(c), clockNow())
 	if err != nil {
@@ -224,6 +226,7 @@ func (cl *client) describe(s *status.Snapshot) {
 		maps.Copy(s.Drops, proxy.Drops())
 	}
 	relay := cl.relay.status()
+	relay.Conversations = cl.conversations()
 	relay.Reason = whyNotConnected(relay, cl.search.Load(), cl.linkless.Load())
 	if cl.tcp != nil {
 		cl.describeTCP(&relay)

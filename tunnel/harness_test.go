@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/history"
 	"sprouttunnel/internal/hostnet"
 	"sprouttunnel/internal/status"
 	"sprouttunnel/internal/tundev"
@@ -136,6 +137,7 @@ func newEnd(c *config.Config, sockets []*udp.Socket, sink func([]byte)) *end {
 	}
 	e.config.Store(c)
 	e.loopGroup = must(newLoopGroup(sockets, devices, zap.New(core)))
+	e.history = history.NewRecorder("", false, e.snapshot, zap.NewNop())
 	e.onClose(func() error { e.loopGroup.close(); e.role.close(); return nil })
 	return e
 }

@@ -123,6 +123,7 @@ func (l *loop) run(ctx context.Context) error {
 			}
 		}
 		l.serveAll()
+		l.loopGroup.onActivity()
 	}
 	return nil
 }

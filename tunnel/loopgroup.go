@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/flowmeter"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/status"
 	"sprouttunnel/internal/stream"
@@ -40,6 +41,10 @@ type loopGroup struct {
 	refuseIPv6 bool
 	// streams is set before the loops run, on a relay that listens on TCP.
 	streams *stream.Server
+	// flows is set before the loops run, on a client. It shares the relay's lock.
+	flows *flowmeter.Meter
+	// onActivity is set before the loops run, and called after each of their passes.
+	onActivity func()
 }
 
 // An event is a session's change of state, on its way from a loop to the log.
@@ -57,7 +62,7 @@ type failure struct {
 // newLoopGroup makes one loop for each socket and device, and takes them over
 // even if it fails.
 func newLoopGroup(sockets []*udp.Socket, devices []device, log *zap.Logger) (*loopGroup, error) {
-	lg := &loopGroup{log: log, events: make(chan event, eventBacklog), failures: make(chan failure, 1)}
+	lg := &loopGroup{log: log, events: make(chan event, eventBacklog), failures: make(chan failure, 1), onActivity: func() {}}
 	var failed error
 	for i := range sockets {
 		l, err := newLoop(i, sockets[i], devices[i], lg)

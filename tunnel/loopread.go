@@ -117,6 +117,9 @@ func (l *loop) deliverPacket(inner []byte) {
 			return
 		}
 	}
+	if flows := l.loopGroup.flows; flows != nil {
+		flows.Received(l.now, inner)
+	}
 	if l.device.Full() {
 		l.flushDevice()
 	}
@@ -152,6 +155,9 @@ func (l *loop) readDevice() (int, error) {
 	p.mu.Lock()
 	for _, packet := range packets {
 		p.session.Enqueue(l.now, packet)
+	}
+	if flows := l.loopGroup.flows; flows != nil {
+		flows.Sent(l.now, packets)
 	}
 	p.mu.Unlock()
 	l.touch(p)

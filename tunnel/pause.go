@@ -48,6 +48,7 @@ func (p *pauser) left() time.Duration {
 
 // pause is an api.Pauser.
 func (cl *client) pause(ctx context.Context, length time.Duration) (wasPaused bool, err error) {
+	defer cl.onActivity()
 	wasPaused, request := cl.pauser.left() > 0, pauseRequest{length, make(chan error, 1)}
 	select {
 	case cl.pauser.requests <- request:

@@ -43,6 +43,7 @@ func (t *Tunnel) reloadWith(ctx context.Context, change func(*config.Config) (*c
 		return err
 	}
 	t.config.Store(c)
+	t.history.SetEnabled(!c.DisableHistory)
 	return nil
 }
 

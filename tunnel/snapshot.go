@@ -108,6 +108,7 @@ func paths(stats session.Stats) (list []status.Path) {
 		path := status.Path{
 			Name: cmp.Or(p.Name, strconv.Itoa(id)), State: p.State.String(), RTTSeconds: p.Transport.RTT.Seconds(), PathMTU: p.Transport.PathMTU,
 			Send: direction(p.Transport.Send, p.SentBytes), Receive: direction(p.Transport.Receive, p.ReceivedBytes),
+			MinRTTSeconds:    p.Transport.MinRTT.Seconds(),
 			KeepaliveSeconds: p.Keepalive.Seconds(), KeepaliveShortened: p.KeepaliveShortened,
 		}
 		if p.Endpoint.IsValid() {
@@ -128,7 +129,8 @@ func degraded(faults []hostnet.Fault) (list []status.Fault) {
 func direction(d transport.Direction, bytesUsed uint64) status.Direction {
 	return status.Direction{
 		ForecastBitsPerSecond: 8 * d.Forecast, ActualBitsPerSecond: 8 * d.Rate,
-		QueueDelaySeconds: d.QueueDelay.Seconds(), Loss: d.Loss, Bytes: bytesUsed, Packets: d.Packets,
+		QueueDelaySeconds: d.QueueDelay.Seconds(), Loss: d.Loss, Bytes: bytesUsed, Packets: d.Packets, Competing: d.Competing,
+		LostBytes: d.LostBytes, PeakQueueDelaySeconds: d.PeakQueueDelay.Seconds(),
 	}
 }
 

@@ -21,6 +21,7 @@ import (
 	"sprouttunnel/config"
 	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/congestion/remy"
+	"sprouttunnel/internal/history"
 	"sprouttunnel/internal/metrics"
 	"sprouttunnel/internal/status"
 )
@@ -49,6 +50,7 @@ type Tunnel struct {
 	config    atomic.Pointer[config.Config]
 	loopGroup *loopGroup
 	role      role
+	history   *history.Recorder
 	// cleanups run in reverse order when the tunnel stops.
 	cleanups []func() error
 
@@ -82,6 +84,7 @@ func Run(ctx context.Context, c *config.Config, o Options) (err error) {
 	logStart(log, c)
 	g, ctx := errgroup.WithContext(ctx)
 	t.role.start(ctx, g)
+	g.Go(func() error { t.history.Run(ctx); return nil })
 	if o.Ready != nil {
 		o.Ready(t)
 	}
@@ -123,6 +126,7 @@ func (t *Tunnel) open(c *config.Config, log *zap.Logger) (err error) {
 		return err
 	}
 	t.onClose(func() error { t.role.close(); return nil })
+	t.openHistory(c, log)
 
 	if c.Metrics.IsValid() {
 		if server, err := metrics.Listen(c.Metrics.String(), t.snapshot); err != nil {

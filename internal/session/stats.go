@@ -117,7 +117,7 @@ func sumDrops(a, b transport.Drops) transport.Drops {
 }
 
 func sumRepair(a, b transport.Repair) transport.Repair {
-	return transport.Repair{Resent: a.Resent + b.Resent, Copied: a.Copied + b.Copied, Abandoned: a.Abandoned + b.Abandoned, Discarded: a.Discarded + b.Discarded}
+	return transport.Repair{Resent: a.Resent + b.Resent, Copied: a.Copied + b.Copied, Abandoned: a.Abandoned + b.Abandoned, Discarded: a.Discarded + b.Discarded, Recovered: a.Recovered + b.Recovered}
 }
 
 func (e *end) snapshot(now time.Duration) Stats {

@@ -88,6 +88,8 @@ type Peer struct {
 	LastMove *Move `json:"last_move,omitempty"`
 	// Flows are the busiest flows towards the peer, busiest first.
 	Flows []Flow `json:"flows"`
+	// Conversations are a client's busiest in either direction, calls first.
+	Conversations []Conversation `json:"conversations,omitempty"`
 }
 
 // Repair counts packets since the daemon started.
@@ -99,6 +101,8 @@ type Repair struct {
 	Abandoned uint64 `json:"abandoned"`
 	// Discarded arrived twice, or after they were given up.
 	Discarded uint64 `json:"discarded"`
+	// Recovered arrived after a later one, as a repair does.
+	Recovered uint64 `json:"recovered,omitempty"`
 }
 
 // A Path is the tunnel over one of the client's links.
@@ -111,6 +115,8 @@ type Path struct {
 	PathMTU    int       `json:"path_mtu"`
 	Send       Direction `json:"send"`
 	Receive    Direction `json:"receive"`
+	// MinRTTSeconds is the round trip with nothing queued.
+	MinRTTSeconds float64 `json:"min_rtt_seconds,omitempty"`
 	// KeepaliveSeconds is the longest that a client leaves the path quiet, and
 	// KeepaliveShortened says that the network has forced that below the setting.
 	KeepaliveSeconds   float64 `json:"keepalive_seconds,omitempty"`
@@ -133,11 +139,17 @@ type Direction struct {
 	ActualBitsPerSecond   float64 `json:"actual_bits_per_second"`
 	// QueueDelaySeconds is the delay in the network's queue, above the path's least.
 	QueueDelaySeconds float64 `json:"queue_delay_seconds"`
+	// Competing is set while traffic from outside the tunnel holds that queue.
+	Competing bool `json:"competing,omitempty"`
 	// Loss is the share of recent traffic that the network lost, from 0 to 1.
 	Loss float64 `json:"loss"`
 	// Bytes is the data used since the daemon started, outer headers included.
 	Bytes   uint64 `json:"bytes"`
 	Packets uint64 `json:"packets"`
+	// LostBytes is what the network has lost since the two ends last connected.
+	LostBytes uint64 `json:"lost_bytes,omitempty"`
+	// PeakQueueDelaySeconds is the longest queueing delay of the last second or so.
+	PeakQueueDelaySeconds float64 `json:"peak_queue_delay_seconds,omitempty"`
 }
 
 // A Flow is one inner conversation.
@@ -149,6 +161,19 @@ type Flow struct {
 	QueuedBytes int    `json:"queued_bytes"`
 	// RealTime is set for a call, a game, a typed session or the like.
 	RealTime bool `json:"real_time,omitempty"`
+}
+
+// A Conversation is a flow and its replies. Its rates are those of the last whole second.
+type Conversation struct {
+	Protocol             string  `json:"protocol"`
+	Local                string  `json:"local"`
+	Remote               string  `json:"remote"`
+	SendBitsPerSecond    float64 `json:"send_bits_per_second"`
+	ReceiveBitsPerSecond float64 `json:"receive_bits_per_second"`
+	SentBytes            uint64  `json:"sent_bytes"`
+	ReceivedBytes        uint64  `json:"received_bytes"`
+	// CallSeconds is how long it has been a call, a game or the like, if it is one.
+	CallSeconds float64 `json:"call_seconds,omitempty"`
 }
 
 // normalized gives the JSON form a steady shape: a version, lists and maps that

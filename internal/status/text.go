@@ -41,17 +41,22 @@ func WriteText(w io.Writer, s Snapshot) error {
 	return err
 }
 
-// A page lines up rows of cells, and keeps control characters off the terminal.
+// Printable keeps control characters off the terminal.
+func Printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) {
+			return r
+		}
+		return unicode.ReplacementChar
+	}, text)
+}
+
+// A page lines up rows of printable cells.
 type page struct{ columns *tabwriter.Writer }
 
 func (p page) row(cells ...string) {
 	for i, cell := range cells {
-		cells[i] = strings.Map(func(r rune) rune {
-			if unicode.IsPrint(r) {
-				return r
-			}
-			return unicode.ReplacementChar
-		}, cell)
+		cells[i] = Printable(cell)
 	}
 	fmt.Fprintln(p.columns, strings.Join(cells, "\t"))
 }
@@ -183,6 +188,10 @@ func milliseconds(seconds float64) string {
 
 func rate(bitsPerSecond float64) string { return scaled(bitsPerSecond, "bit/s") }
 func size(bytes float64) string         { return scaled(bytes, "B") }
+
+// Rate and Size write figures as status does.
+func Rate(bitsPerSecond float64) string { return rate(bitsPerSecond) }
+func Size(bytes float64) string         { return size(bytes) }
 
 // scaled uses powers of 1000, as data plans do.
 func scaled(value float64, unit string) string {

@@ -38,6 +38,7 @@ type receiver struct {
 
 	bytes, packets     uint64
 	receivedRate, loss meter
+	peakQueued         peak
 }
 
 func (r *receiver) startEpoch(engine forecast.Engine) {
@@ -68,6 +69,7 @@ func (r *receiver) measure(arrived time.Duration, h wire.Header, bytes int, miss
 		a.TimeToNext = noPromise
 	}
 	r.engine.Observe(a)
+	r.peakQueued.add(arrived, a.Queued)
 	if newest {
 		r.witness.Observe(loss.Arrival{At: arrived, Missing: missing, Queued: a.Queued, Access: a.Access, Rate: control.RateOf(&r.forecast)})
 		r.access.observe(arrived, a.Queued)

@@ -37,8 +37,8 @@ type resequencer struct {
 	mark   int64
 	markAt time.Duration
 	// sackUntil is when the sender can have no more use for a selective acknowledgement.
-	sackUntil  time.Duration
-	duplicates uint64
+	sackUntil             time.Duration
+	duplicates, recovered uint64
 }
 
 func (r *resequencer) add(now time.Duration, n wire.Numbered, deliver func([]byte)) {
@@ -49,7 +49,9 @@ func (r *resequencer) add(now time.Duration, n wire.Numbered, deliver func([]byt
 	}
 	if number >= r.end {
 		r.end = number + 1
-	} else if !r.gaps.fill(wire.Range{From: number, To: number + 1}) {
+	} else if r.gaps.fill(wire.Range{From: number, To: number + 1}) {
+		r.recovered++
+	} else {
 		r.duplicates++
 		return
 	}

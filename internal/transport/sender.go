@@ -48,6 +48,7 @@ type sender struct {
 
 	packets        uint64
 	sentRate, loss meter
+	peakQueued     peak
 }
 
 func (s *sender) startEpoch(now time.Duration, controller congestion.Sender) {
@@ -124,6 +125,7 @@ func (s *sender) settle(now, returnQueued time.Duration, f *wire.Feedback) *cong
 	if progress > 0 || echo > s.echo {
 		r.RTT, r.SentAt = rtt, echo
 		s.echo, s.rtt, s.queued = echo, rtt, f.Queued
+		s.peakQueued.add(now, f.Queued)
 	}
 	oldestAt := max(s.history.timeOf(settled), echo) // bytes missing before the echoed datagram are lost, not waiting
 	if r.Backlog = max(s.history.sentBefore(r.Cut, s.sent)-settled, 0); r.Backlog > 0 {

@@ -65,6 +65,8 @@ type Repair struct {
 	Resent, Copied, Abandoned uint64
 	// Discarded arrived twice, or after they were given up.
 	Discarded uint64
+	// Recovered arrived after a later one, as a repair does.
+	Recovered uint64
 }
 
 // A Direction is one way across the link. Rates are in bytes a second.
@@ -74,8 +76,12 @@ type Direction struct {
 	Loss float64
 	// QueueDelay is how long the newest datagram waited on its way.
 	QueueDelay time.Duration
+	// PeakQueueDelay is the longest wait of the last second or so. In sending, an overdue report counts.
+	PeakQueueDelay time.Duration
 	// AccessDelay is how long a datagram usually waits when the queue is empty.
 	AccessDelay time.Duration
+	// Competing is set while other traffic holds the queue.
+	Competing bool
 	// Bytes and LostBytes count datagrams, and Packets the IP packets in them.
 	Bytes, LostBytes, Packets uint64
 	// Backlogged is the total time for which the sender had packets waiting, or repairs outstanding.
@@ -109,18 +115,22 @@ func (c *Conn) stats(p *Path, now time.Duration) Stats {
 			Forecast: p.out.forecastRate, Rate: sendRate, QueueDelay: p.out.queued, AccessDelay: p.out.access,
 			Loss:  min(p.out.loss.rate(now)/max(sendRate, 1), 1),
 			Bytes: uint64(p.out.sent), LostBytes: uint64(p.out.lost), Packets: p.out.packets, Backlogged: p.sendBacklog.total,
+
+			PeakQueueDelay: max(p.out.peakQueued.at(now), p.out.unanswered(now)-p.out.replyTime()), Competing: p.out.status.Competing && sendRate > 0,
 		},
 		Receive: Direction{
 			Forecast: control.RateOf(&p.in.forecast), Rate: receiveRate, QueueDelay: p.in.queued, AccessDelay: p.in.access.mean,
 			Loss:  lostRate / max(receiveRate+lostRate, 1),
 			Bytes: p.in.bytes, LostBytes: uint64(p.in.ledger.lost), Packets: p.in.packets, Backlogged: p.receiveBacklog.total,
+
+			PeakQueueDelay: p.in.peakQueued.at(now),
 		},
 		RTT: p.out.rtt, MinRTT: p.out.report.MinRTT,
 		PathMTU:     p.mtu.estimate() + p.mtu.overhead,
 		QueuedBytes: c.queue.Bytes(), InFlight: p.out.inFlight(),
 		Competing: p.out.status.Competing,
 		Marked:    q.Marked, StaleFeedback: p.out.ignored.total,
-		Repair: Repair{Resent: c.unacked.resent, Copied: c.unacked.copied, Abandoned: c.unacked.abandoned, Discarded: c.resequencer.duplicates},
+		Repair: Repair{Resent: c.unacked.resent, Copied: c.unacked.copied, Abandoned: c.unacked.abandoned, Discarded: c.resequencer.duplicates, Recovered: c.resequencer.recovered},
 		Drops: Drops{
 			QueueLimit: q.DroppedLimit, QueueMemory: q.DroppedMemory, Expired: q.DroppedFlush + q.DroppedStale + c.drops.expired,
 			Invalid: c.drops.invalid + q.DroppedSize, Malformed: c.drops.malformed, Incomplete: c.drops.incomplete,
