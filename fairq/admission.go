@@ -96,6 +96,11 @@ func (a *admission) sparseRate() float64 {
 	return max(a.rate-a.reserved.rate(a.now), (1-starvingShare)*a.rate) * a.share / 2
 }
 
+// isAlone reports whether a flow offers nearly all of the traffic.
+func (a *admission) isAlone(f *flow) bool {
+	return f.offered.rate(a.now) > starvingShare*(a.offered.rate(a.now)+a.reserved.rate(a.now))
+}
+
 // admittedRate is what the admitted flows send.
 func (a *admission) admittedRate() (rate float64) {
 	for _, f := range a.admitted {
@@ -225,7 +230,8 @@ func (a *admission) spend(f *flow, bytes int) {
 	switch drift := reserveDrift * min(elapsed, 1); {
 	case a.reserved.rate(a.now) > starvingShare*a.rate:
 		f.reserve *= 1 - drift
-	case f.class == admitted && f.reserve < admittedShare*a.rate-a.admittedRate()+f.offered.rate(a.now):
+	case f.class == admitted && f.reserve < admittedShare*a.rate-a.admittedRate()+f.offered.rate(a.now),
+		f.isCall() && f.reserve < admittedShare*a.rate-a.admittedRate():
 		f.reserve *= 1 + drift
 	}
 	f.reserve = min(max(f.reserve, a.sparseRate()), reserveMargin*f.offered.rate(a.now))

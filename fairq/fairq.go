@@ -6,13 +6,15 @@
 // when served first, up to about 60% of the link. Ports play no part.
 // When the total passes the limit, packets are dropped from the head of
 // the longest queue (Sprout, section 4.3); flows that support ECN are marked
-// before that. Packets of one flow are never reordered.
+// before that. Packets of one flow are never reordered, but the small packets of
+// another VPN may overtake its large ones.
 //
 // A Queue tracks at most 1,024 flows and holds at most 16 MiB. It reads no
 // clock and is not safe for concurrent use.
 package fairq
 
 import (
+	"cmp"
 	"container/heap"
 	"math"
 	"time"
@@ -40,8 +42,7 @@ type Queue struct {
 	longest  byLength
 	scheduler
 
-	// realTimeUntil is when the last real-time flow stops counting as one.
-	realTimeUntil time.Duration
+	realTime realTimeFlows
 
 	bytes, limit int
 	memory       memory.Account
@@ -51,7 +52,7 @@ type Queue struct {
 
 // New returns an empty Queue. A nil budget leaves it only its own bound.
 func New(budget *Budget) *Queue {
-	return &Queue{flows: map[packet.Flow]*flow{}, limit: minLimit, realTimeUntil: math.MinInt64, memory: memory.NewAccount((*memory.Budget)(budget), maxMemory)}
+	return &Queue{flows: map[packet.Flow]*flow{}, limit: minLimit, realTime: realTimeFlows{until: math.MinInt64, adaptiveUntil: math.MinInt64}, memory: memory.NewAccount((*memory.Budget)(budget), maxMemory)}
 }
 
 // SetLink tells the queue what the link delivers, in bytes a second, and how
@@ -72,7 +73,8 @@ func (q *Queue) Enqueue(now time.Duration, p []byte) {
 		return
 	}
 	q.accrue(now)
-	f, e := q.flowFor(packet.Classify(p)), newEntry(now, p)
+	f, e := q.flowOf(now, p), newEntry(now, p)
+	e.number = f.packets
 	payload, isTCP := packet.TCPPayload(p)
 	if payload > maxKeystroke {
 		f.stream, f.reserve = true, 0
@@ -86,9 +88,7 @@ func (q *Queue) Enqueue(now time.Duration, p []byte) {
 	if f.class != bulk && (payload > 0 || !isTCP) {
 		f.run.extend(now, payload > maxKeystroke)
 	}
-	if until, ok := f.realTimeUntil(); ok {
-		q.realTimeUntil = max(q.realTimeUntil, until)
-	}
+	q.realTime.observe(now, f, len(p), q.isAlone(f))
 	f.push(e)
 	q.place(f, f.head == e)
 	q.bytes += len(p)
@@ -129,7 +129,7 @@ func (q *Queue) Peek() (size int, priority bool) {
 		return 0, false
 	}
 	f := q.pick()
-	return len(f.head.data), f.list == &q.priority
+	return len(f.head.data), q.goesFirst(f)
 }
 
 // Head returns the packet that Dequeue would, which must exist, and whether its
@@ -141,7 +141,9 @@ func (q *Queue) Head() (p []byte, realTime bool) {
 }
 
 // PriorityContended reports whether more than one flow with priority has packets.
-func (q *Queue) PriorityContended() bool { return q.priority.first != q.priority.last }
+func (q *Queue) PriorityContended() bool {
+	return cmp.Or(q.calls.first, q.priority.first) != cmp.Or(q.priority.last, q.calls.last)
+}
 
 // Dequeue returns the next packet, or nil. The packet is the Queue's, and is
 // valid until the next Dequeue or Flush.
@@ -169,11 +171,13 @@ func (q *Queue) serve(now time.Duration, f *flow) []byte {
 // Shed drops the packets of flows with priority that were queued before the given time.
 // It spares each flow's newest packet, and TCP data, which is useful however late.
 func (q *Queue) Shed(before time.Duration) {
-	for f := q.priority.first; f != nil; f = f.next {
-		for ; f.head.next != nil && f.head.at < before && !packet.CarriesStream(f.head.data); q.stats.DroppedStale++ {
-			// Otherwise a flood would keep its place for as long as the link served it little.
-			f.credit -= float64(len(f.head.data))
-			q.remove(f).free()
+	for _, list := range [...]*flowList{&q.calls, &q.priority} {
+		for f := list.first; f != nil; f = f.next {
+			for ; f.head.next != nil && f.head.at < before && !packet.CarriesStream(f.head.data); q.stats.DroppedStale++ {
+				// Otherwise a flood would keep its place for as long as the link served it little.
+				f.credit -= float64(len(f.head.data))
+				q.remove(f).free()
+			}
 		}
 	}
 }

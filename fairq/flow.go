@@ -19,7 +19,11 @@ type flow struct {
 	// deficit is what the flow may still send in this round.
 	deficit int
 	standing
-	run run
+	run   run
+	watch rateWatch
+	// packets counts those of the conversation, and vpnPackets the last that looked like a VPN's.
+	packets    uint32
+	vpnPackets int
 
 	offered average
 	sent    uint64

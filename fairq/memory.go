@@ -24,6 +24,8 @@ type entry struct {
 	next *entry
 	data []byte
 	at   time.Duration
+	// number is its place among its conversation's packets.
+	number uint32
 }
 
 var smallEntries, largeEntries = entryPool(smallPacket), entryPool(MaxPacket)

@@ -1,30 +1,47 @@
 package fairq
 
+import "cmp"
+
 // quantum is a flow's turn in a round: one full packet, as in RFC 8290.
 const quantum = MaxPacket
 
 // A scheduler chooses the flow to serve.
 type scheduler struct {
-	// priority, fresh and old are served in that order. A flow that empties waits
+	// calls, priority, fresh and old are served in that order. A flow that empties waits
 	// out its turn on old, so that it cannot be fresh again at once.
-	priority, fresh, old, idle flowList
+	calls, priority, fresh, old, idle flowList
 	admission
 }
 
 // place schedules a flow that has just been given a packet.
 func (s *scheduler) place(f *flow, wasEmpty bool) {
 	switch {
-	case f.hasPriority() && (wasEmpty || f.list != &s.priority):
+	case f.hasPriority() && (wasEmpty || !s.goesFirst(f)):
 		f.deficit = quantum
-		s.priority.take(f)
+		s.listFor(f).take(f)
 	case f.class == onTrial && f.list != &s.fresh, wasEmpty && f.list != &s.old:
 		f.deficit = quantum
 		s.fresh.take(f)
 	}
 }
 
+// goesFirst reports whether a flow is scheduled ahead of bulk flows.
+func (s *scheduler) goesFirst(f *flow) bool { return f.list == &s.calls || f.list == &s.priority }
+
+// listFor returns where a flow waits for its next turn.
+func (s *scheduler) listFor(f *flow) *flowList {
+	switch {
+	case f.isCall():
+		return &s.calls
+	case f.hasPriority():
+		return &s.priority
+	default:
+		return &s.old
+	}
+}
+
 func (s *scheduler) deactivate(f *flow) {
-	if f.list == &s.priority {
+	if s.goesFirst(f) {
 		s.idle.take(f)
 	} else if f.list == &s.fresh {
 		s.old.take(f)
@@ -34,13 +51,7 @@ func (s *scheduler) deactivate(f *flow) {
 // pick returns the flow whose turn it is. Some flow must have a packet.
 func (s *scheduler) pick() *flow {
 	for {
-		f := s.priority.first
-		if f == nil {
-			f = s.fresh.first
-		}
-		if f == nil {
-			f = s.old.first
-		}
+		f := cmp.Or(s.calls.first, s.priority.first, s.fresh.first, s.old.first)
 		switch {
 		case f.head == nil:
 			s.idle.take(f)
@@ -53,9 +64,9 @@ func (s *scheduler) pick() *flow {
 }
 
 func (s *scheduler) endTurn(f *flow) {
-	if f.deficit += quantum; f.list == &s.priority && f.hasPriority() || f.class == onTrial {
+	if f.deficit += quantum; f.class == onTrial {
 		f.list.take(f)
 	} else {
-		s.old.take(f)
+		s.listFor(f).take(f)
 	}
 }

@@ -43,6 +43,12 @@ type Controller interface {
 type Sender interface {
 	Controller
 	Status() control.Status
+	// MarkerAt returns when to send a marker, or Never. A marker is a tiny
+	// datagram that the receiver reports on at once. MarkerSent records one, as well as Sent.
+	MarkerAt() time.Duration
+	MarkerSent(now time.Duration)
+	// Pausing reports whether packets are held only until the next marker.
+	Pausing(now time.Duration) bool
 }
 
 // published makes a Sender of a controller from a paper. The queues hold what
@@ -61,4 +67,7 @@ func (p *published) Feedback(r *Report) {
 	p.Controller.Feedback(r)
 }
 
-func (p *published) Status() control.Status { return p.status }
+func (p *published) Status() control.Status   { return p.status }
+func (*published) Pausing(time.Duration) bool { return false }
+func (*published) MarkerAt() time.Duration    { return Never }
+func (*published) MarkerSent(time.Duration)   {}

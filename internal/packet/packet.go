@@ -38,6 +38,8 @@ type Flow struct {
 	Source, Destination         [16]byte
 	SourcePort, DestinationPort uint16
 	Protocol                    uint8
+	// Small is for a caller that keeps a conversation's small packets apart. Classify leaves it unset.
+	Small bool
 }
 
 // Endpoints returns the flow's source and destination.

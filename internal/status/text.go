@@ -126,6 +126,9 @@ func (p page) peer(peer Peer, h *history) {
 	both("forecast", func(d Direction) string { return rate(d.ForecastBitsPerSecond) })
 	both("actual", func(d Direction) string { return rate(d.ActualBitsPerSecond) })
 	both("queueing delay", func(d Direction) string { return milliseconds(d.QueueDelaySeconds) })
+	if peer.Send.Competing || peer.Receive.Competing {
+		both("queue held by", func(d Direction) string { return map[bool]string{true: "other traffic", false: "-"}[d.Competing] })
+	}
 	both("loss", func(d Direction) string { return fmt.Sprintf("%.1f%%", 100*d.Loss) })
 	both("data used", func(d Direction) string { return size(float64(d.Bytes)) })
 	p.field("queued here", size(float64(peer.QueuedBytes)))

@@ -26,21 +26,21 @@ type candidate struct {
 // A handling is how a packet is sent. It stands apart so that a candidate has
 // few enough fields for the compiler to keep it in registers.
 type handling struct {
-	priority bool
+	priority, realTime bool
 	// These apply to a packet from the fair queue.
 	numbered, duplicated, ack bool
 }
 
 // next describes what p would send next.
 func (s *scheduler) next(p *Path, now time.Duration) (next candidate) {
-	if s.inUse == 1 && p.role.use.carriesAll() && !s.bonded(now) && !p.losses.Lossy(now) && s.unacked.packets.Len() == 0 {
-		next.size, next.priority = s.queue.Peek() // the usual case: one clean path
+	if s.inUse == 1 && p.role.use.carriesAll() && !s.bonded(now) && !p.losses.Lossy(now) && !p.out.status.Outweighed && s.unacked.packets.Len() == 0 {
+		next = s.head() // the usual case: one clean path
 	} else {
 		next = s.choose(p, now)
 	}
 	if rest := p.splitter.pending(); rest > 0 {
 		// A priority packet must not be stuck behind the tail of a bulk one.
-		next = candidate{size: rest + wire.FragmentOverhead, handling: handling{priority: next.priority || p.splitter.priority}}
+		next = candidate{size: rest + wire.FragmentOverhead, handling: handling{priority: next.priority || p.splitter.priority, realTime: next.realTime}}
 	}
 	return next
 }
@@ -79,14 +79,22 @@ func (s *scheduler) choose(p *Path, now time.Duration) candidate {
 	return candidate{}
 }
 
-// fresh describes the fair queue's next packet.
+// head describes the fair queue's next packet.
+func (s *scheduler) head() (next candidate) {
+	if next.size, next.priority = s.queue.Peek(); next.priority {
+		_, next.realTime = s.queue.Head()
+	}
+	return next
+}
+
+// fresh is head, with how p would send the packet.
 func (s *scheduler) fresh(p *Path, now time.Duration) (next candidate) {
-	next.size, next.priority = s.queue.Peek()
+	next = s.head()
 	all, lossy := s.numbers(p, now), next.priority && p.losses.Lossy(now)
 	if !s.repair || next.size == 0 || (!all && !lossy && s.inUse < 2) {
 		return next
 	}
-	inner, realTime := s.queue.Head()
+	inner, _ := s.queue.Head()
 	payload, isTCP := packet.TCPPayload(inner)
 	if next.ack = isTCP && !packet.CarriesStream(inner); next.ack {
 		// A later acknowledgement replaces a lost one, but TCP reads reordered selective ones as loss.
@@ -95,7 +103,8 @@ func (s *scheduler) fresh(p *Path, now time.Duration) (next candidate) {
 		// A download may be sparse for the bond and yet far too much for one of its paths. So it
 		// keeps to their pace, unless a call could be waiting behind it.
 		next.priority = next.priority && (s.bulkPaths < 2 || payload <= maxMessage || s.queue.PriorityContended())
-		next.duplicated = realTime && s.inUse > 1 && payload <= maxMessage
+		next.realTime = next.realTime && next.priority
+		next.duplicated = next.realTime && s.inUse > 1 && payload <= maxMessage
 		next.numbered = all || next.duplicated || (lossy && !isTCP)
 	}
 	if next.numbered {

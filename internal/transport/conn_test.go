@@ -42,7 +42,7 @@ func TestAVanishedPeerStopsTheTimersAndAReturnReopensTheWindow(t *testing.T) {
 		dead := steady(12)
 		dead.MTU = 1
 		p.a.relink(t, dead)
-		p.stream(time.Second)
+		p.stream(6 * time.Second) // until even a call is held
 		for range 5000 {
 			p.send(p.a, 1, MTU)
 		}

@@ -19,6 +19,10 @@ func (s *sender) heartbeatAt(waiting, tail bool) time.Duration {
 	at := never
 	if waiting || (s.paper && s.askedAt < s.dataAt+paperLinger) {
 		interval := heartbeatInterval
+		if !s.paper && s.forecastRate > 0 {
+			// A slow link takes longer than that over each packet, and heartbeats would fill a good part of it.
+			interval = min(max(interval, timeFor(MTU, s.forecastRate)), slowestHeartbeat)
+		}
 		if s.awaitingReply() && !s.paper {
 			// In an outage heartbeats only pile up, so they slow down. The paper's
 			// stay regular (section 3.2), which its figures for delay depend on.

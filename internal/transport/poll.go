@@ -22,7 +22,10 @@ func (c *Conn) poll(p *Path, now time.Duration, buf []byte) int {
 	}
 	size := len(b)
 	periodic := false
-	if probe := p.mtu.due(now); probe != 0 && size == wire.HeaderBytes && (now-p.out.dataAt < heartbeatInterval || p.mtu.checking()) {
+	if p.out.controller.MarkerAt() <= now {
+		b = wire.AppendProbe(b, size+wire.MinProbeBytes) // the peer reports on a probe of any size at once
+		p.out.controller.MarkerSent(now)
+	} else if probe := p.mtu.due(now); probe != 0 && size == wire.HeaderBytes && (now-p.out.dataAt < heartbeatInterval || p.mtu.checking()) {
 		b = wire.AppendProbe(b, probe)
 		p.mtu.probeSent(p.out.sent + int64(probe+countedOverhead))
 	} else {
@@ -67,8 +70,8 @@ func (c *Conn) appendPackets(p *Path, now time.Duration, b []byte) []byte {
 		if next.size == 0 || (!split && next.size > room) || (split && room < min(next.size, minFragment)) {
 			return b
 		}
-		if at := c.scheduler.sendAt(p, now, len(b)+next.size, next.priority); at > now {
-			if p.role.readyAt = at; next.priority {
+		if at := c.scheduler.sendAt(p, now, len(b)+next.size, next.handling); at > now {
+			if p.role.readyAt = at; next.realTime && !p.out.controller.Pausing(now) {
 				c.scheduler.shed(p, now)
 			}
 			return b
@@ -110,12 +113,12 @@ func (c *Conn) appendReport(p *Path, now time.Duration, b []byte) []byte {
 	if len(extras) > room {
 		return b
 	}
-	return p.reports.append(now, append(b, extras...), room-len(extras), &p.in)
+	return p.reports.append(now, append(b, extras...), room-len(extras), &p.in, p.out.status.Competing)
 }
 
 // timeToNext is the pause to announce: zero if another datagram follows at once.
 func (c *Conn) timeToNext(p *Path, now time.Duration) time.Duration {
-	if next := c.scheduler.next(p, now); next.size > 0 && c.scheduler.sendAt(p, now, wire.HeaderBytes+next.size, next.priority) <= now {
+	if next := c.scheduler.next(p, now); next.size > 0 && c.scheduler.sendAt(p, now, wire.HeaderBytes+next.size, next.handling) <= now {
 		return 0
 	}
 	if at := c.heartbeatAt(p); at != never {
@@ -139,7 +142,7 @@ func (c *Conn) runTimers(p *Path, now time.Duration) {
 }
 
 func (c *Conn) deadline(p *Path) time.Duration {
-	at := min(c.heartbeatAt(p), p.reports.dueAt, c.unacked.expiresAt(), c.resequencer.discardAt(), c.scheduler.reinjectAt(p))
+	at := min(c.heartbeatAt(p), p.out.controller.MarkerAt(), p.reports.dueAt, c.unacked.expiresAt(), c.resequencer.discardAt(), c.scheduler.reinjectAt(p))
 	if c.scheduler.hasData(p) {
 		at = min(at, p.role.readyAt, c.dormantAt(p))
 	}

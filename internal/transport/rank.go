@@ -20,7 +20,7 @@ func (s *scheduler) suits(p *Path, now time.Duration, next candidate) bool {
 			continue
 		}
 		worthWaiting := !next.duplicated && !other.out.stalled(now) && (p.out.stalled(now) || !p.role.takesTransfers())
-		if worthWaiting || s.sendAt(other, now, wire.HeaderBytes+next.size, next.priority) <= now {
+		if worthWaiting || s.sendAt(other, now, wire.HeaderBytes+next.size, next.handling) <= now {
 			return false
 		}
 	}

@@ -79,8 +79,10 @@ func (c *Conn) receive(p *Path, arrived time.Duration, plaintext []byte, deliver
 			p.mtu.onAck(arrived, f.ProbeAck())
 		case wire.KindAccessDelay:
 			if newest {
-				p.out.access, p.out.hasAccess = f.AccessDelay(), true
+				p.out.access, p.out.hasAccess, p.in.competing = f.AccessDelay(), true, false
 			}
+		case wire.KindCompeting:
+			p.in.competing = p.in.competing || newest
 		case wire.KindFeedback:
 			if !newest {
 				p.out.ignored.add(arrived)
@@ -123,6 +125,7 @@ func (c *Conn) onFeedback(p *Path, now time.Duration, f *wire.Feedback, isolated
 	}
 	r.Lost = max(0, r.Lost-p.mtu.onReport(now, p.out.settled, r.Received, r.Lost))
 	r.RealTime = c.queue.RealTime(now)
+	r.CallRate, r.Adaptive = c.queue.RealTimeLoad(now)
 	p.losses.Observe(r, loss.Evidence{
 		Isolated: isolated, Competing: p.out.status.Competing, Reliable: p.reliable,
 		Hidden: c.scheduler.bulkPaths > 1 && c.queue.Bytes() > 0,

@@ -29,6 +29,9 @@ type receiver struct {
 	// periodic is set if the last datagram said that its report can wait.
 	periodic bool
 
+	// competing is the peer's word that other traffic holds the queue on the way here.
+	competing bool
+
 	// These describe the newest datagram.
 	heard           bool
 	stamp           uint32

@@ -79,11 +79,14 @@ func (r *reporter) due(now time.Duration, piggybacked bool, in *receiver, out *s
 	return now-r.sentAt >= interval/2 || int64(in.ledger.unreported) > max(in.forecast.Over(interval), congestion.PacketBytes)
 }
 
-// append appends feedback, and the access delay if that is due and fits in spare bytes.
-func (r *reporter) append(now time.Duration, b []byte, spare int, in *receiver) []byte {
+// append appends feedback, and the access delay and word of a rival if they are due and fit in spare bytes.
+func (r *reporter) append(now time.Duration, b []byte, spare int, in *receiver, competing bool) []byte {
 	r.dueAt, r.sentAt = never, now
-	if now >= r.accessDueAt && spare >= wire.AccessDelayBytes {
+	if now >= r.accessDueAt && spare >= wire.AccessDelayBytes+wire.CompetingBytes {
 		b, r.accessDueAt = wire.AppendAccessDelay(b, in.access.mean), now+forecast.Life
+		if competing {
+			b = wire.AppendCompeting(b)
+		}
 	}
 	feedback := in.report(now)
 	return wire.AppendFeedback(b, &feedback)

@@ -39,17 +39,17 @@ func (s *scheduler) hasData(p *Path) bool {
 }
 
 // sendAt returns when p may send a datagram that would grow to size bytes.
-func (s *scheduler) sendAt(p *Path, now time.Duration, size int, priority bool) time.Duration {
+func (s *scheduler) sendAt(p *Path, now time.Duration, size int, h handling) time.Duration {
 	if p.out.sent-p.out.settled >= maxUnsettled {
 		return never
 	}
-	if !priority && s.bulkPaths > 1 {
+	if !h.priority && s.bulkPaths > 1 {
 		if at := p.losses.SendAt(now, p.out.latestRTT(), p.out.inFlight()); at > now {
 			return at
 		}
 	}
 	return p.out.controller.SendAt(now, congestion.Demand{
-		Bytes: min(size, p.mtu.size) + countedOverhead, InFlight: p.out.inFlight(), Priority: priority,
+		Bytes: min(size, p.mtu.size) + countedOverhead, InFlight: p.out.inFlight(), Priority: h.priority, RealTime: h.realTime,
 	})
 }
 

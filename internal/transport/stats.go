@@ -48,8 +48,6 @@ type Stats struct {
 	// QueuedBytes wait in the fair queue, and InFlight are unsettled.
 	QueuedBytes int
 	InFlight    int64
-	// Competing is set while other traffic holds a queue on the way to the peer.
-	Competing bool
 	// Marked counts the packets that left with Congestion Experienced.
 	Marked uint64
 	// StaleFeedback counts the reports ignored as out of date or impossible.
@@ -123,13 +121,12 @@ func (c *Conn) stats(p *Path, now time.Duration) Stats {
 			Loss:  lostRate / max(receiveRate+lostRate, 1),
 			Bytes: p.in.bytes, LostBytes: uint64(p.in.ledger.lost), Packets: p.in.packets, Backlogged: p.receiveBacklog.total,
 
-			PeakQueueDelay: p.in.peakQueued.at(now),
+			PeakQueueDelay: p.in.peakQueued.at(now), Competing: p.in.competing && receiveRate > 0,
 		},
 		RTT: p.out.rtt, MinRTT: p.out.report.MinRTT,
 		PathMTU:     p.mtu.estimate() + p.mtu.overhead,
 		QueuedBytes: c.queue.Bytes(), InFlight: p.out.inFlight(),
-		Competing: p.out.status.Competing,
-		Marked:    q.Marked, StaleFeedback: p.out.ignored.total,
+		Marked: q.Marked, StaleFeedback: p.out.ignored.total,
 		Repair: Repair{Resent: c.unacked.resent, Copied: c.unacked.copied, Abandoned: c.unacked.abandoned, Discarded: c.resequencer.duplicates, Recovered: c.resequencer.recovered},
 		Drops: Drops{
 			QueueLimit: q.DroppedLimit, QueueMemory: q.DroppedMemory, Expired: q.DroppedFlush + q.DroppedStale + c.drops.expired,

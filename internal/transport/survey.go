@@ -38,7 +38,7 @@ func (s *survey) bonded(now time.Duration) bool { return s.bulkPaths > 1 || now 
 // A clean link that works alone is spared the bytes and the copying. If its loss
 // may be congestion, a transfer must see it and slow down.
 func (s *survey) numbers(p *Path, now time.Duration) bool {
-	return s.repair && (s.bonded(now) || p.losses.Random(now))
+	return s.repair && (s.bonded(now) || p.losses.Random(now) || p.out.status.Outweighed)
 }
 
 // largestUnsplit returns the largest packet that every bulk path carries in one datagram.

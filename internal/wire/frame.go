@@ -38,6 +38,8 @@ const (
 	KindRandomLoss Kind = 0x16
 	// KindPeriodic says that its datagram needs no report of its own.
 	KindPeriodic Kind = 0x17
+	// KindCompeting follows KindAccessDelay while other traffic holds the queue that its sender sends into.
+	KindCompeting Kind = 0x18
 	// KindPacket stands for a whole IP packet, which is its own frame: its
 	// first four bits are 4 or 6, and its header gives its length.
 	KindPacket Kind = 0x40
@@ -47,8 +49,12 @@ const (
 	prefixBytes = 3
 	// FragmentOverhead is the size of a fragment frame less its data.
 	FragmentOverhead = prefixBytes + 8
+	// MinProbeBytes is the size of a frame of KindProbe with no filler.
+	MinProbeBytes = prefixBytes
 	// ProbeAckBytes is the size of a frame of KindProbeAck.
 	ProbeAckBytes = prefixBytes + 2
+	// CompetingBytes is the size of a frame of KindCompeting.
+	CompetingBytes = prefixBytes
 	// AccessDelayBytes is the size of a frame of KindAccessDelay.
 	AccessDelayBytes = prefixBytes + 1
 	// PeriodicBytes is the size of a frame of KindPeriodic.
@@ -162,6 +168,9 @@ func (fr Frame) AccessDelay() time.Duration { return time.Duration(fr.Body[0]) *
 
 // AppendPeriodic appends a frame of KindPeriodic.
 func AppendPeriodic(b []byte) []byte { return appendPrefix(b, KindPeriodic, 0) }
+
+// AppendCompeting appends a frame of KindCompeting.
+func AppendCompeting(b []byte) []byte { return appendPrefix(b, KindCompeting, 0) }
 
 func appendPrefix(b []byte, kind Kind, length int) []byte {
 	return binary.BigEndian.AppendUint16(append(b, byte(kind)), uint16(length))

@@ -28,8 +28,8 @@ type Demand struct {
 	Bytes int
 	// InFlight is the bytes sent and not yet reported received or lost.
 	InFlight int64
-	// Priority is set when its flow is sparse or real-time.
-	Priority bool
+	// Priority is set when its flow goes before bulk flows, and RealTime if that is also a call or the like.
+	Priority, RealTime bool
 }
 
 // A Report is one feedback frame, set against what the sender remembers.
@@ -70,6 +70,10 @@ type Report struct {
 	Cautious bool
 	// RealTime is set while the sender carries a real-time flow.
 	RealTime bool
+	// CallRate is what the real-time flows have lately offered.
+	CallRate float64
+	// Adaptive is set while one of them adapts its rate to the delay that it meets.
+	Adaptive bool
 }
 
 // A Status is what a sender has concluded about its path.
@@ -80,8 +84,8 @@ type Status struct {
 	QueueLimit int64
 	// Rebases counts the times that the path's base delay was found to have risen.
 	Rebases int
-	// Competing is set while other traffic holds a queue on the path.
-	Competing bool
+	// Competing is set while other traffic holds a queue on the path, and Outweighed while it has long had much of it.
+	Competing, Outweighed bool
 	// Startup is set while the path has yet to be filled. Rate is then only a lower bound.
 	Startup bool
 }

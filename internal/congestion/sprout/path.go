@@ -1,6 +1,7 @@
 package sprout
 
 import (
+	"math"
 	"time"
 
 	"sprouttunnel/forecast"
@@ -16,8 +17,7 @@ const (
 	// sustainedMemory is how long the sustained rate takes to follow the forecast
 	// down, so that a fade does not empty the fair queue.
 	sustainedMemory = 3 * time.Second
-	// deliveryMemory spans several round trips through a rival's queue.
-	deliveryMemory = 300 * ms
+	deliveryMemory  = 300 * ms
 	// maxRiseRounds lets the rate grow by 3% in each round trip of the longest paths.
 	maxRiseRounds = 30
 )
@@ -27,6 +27,7 @@ type path struct {
 	// forecast is the receiver's, and rate what the sender counts on. sustained is
 	// that rate over the last seconds in which the link was filled.
 	forecast, rate, sustained float64
+	delivered                 float64
 	// These are the report's fields of the same names.
 	minRTT, cut, queued, overdue, stalled, access time.Duration
 	reportedAt                                    time.Duration
@@ -38,17 +39,19 @@ func newPath(now time.Duration) path {
 
 // update takes a report, and returns the time that it stands for.
 func (p *path) update(r *control.Report) (elapsed time.Duration) {
+	memory := max(deliveryMemory, r.Queued/2)
+	p.delivered = p.delivered*math.Exp(-ratio(r.Now-p.reportedAt, memory)) + float64(r.Received)/memory.Seconds()
 	elapsed, p.reportedAt, p.forecast = min(r.Now-p.reportedAt, maxSleep), r.Now, forecastRate(r)
 	p.minRTT, p.cut, p.queued, p.overdue, p.stalled, p.access = r.MinRTT, r.Cut, r.Queued, r.Overdue, r.Stalled, r.Access
 	return elapsed
 }
 
-// followForecast makes the rate a share of the forecast, which is only a lower bound unless the sender filled the link.
-func (p *path) followForecast(share float64, filled bool, elapsed time.Duration) {
+// follow moves the rate to a target that comes from the forecast, which is only a lower bound unless the sender filled the link.
+func (p *path) follow(target float64, filled bool, elapsed time.Duration) {
 	// On a long path an error goes unchecked for long, so a rate above the sustained one is believed slowly.
 	length := ratio(p.minRTT, initialRTT)
 	rise := max(scale(p.minRTT, min(length*length, maxRiseRounds)), minSleep)
-	p.rate = min(share*p.forecast, max(p.rate, p.sustained)*(1+ratio(elapsed, rise)))
+	p.rate = min(target, max(p.rate, p.sustained)*(1+ratio(elapsed, rise)))
 	if p.rate > p.sustained {
 		p.sustained += (p.rate - p.sustained) * ratio(elapsed, max(rise, forecast.Life))
 	} else if filled {
@@ -58,8 +61,8 @@ func (p *path) followForecast(share float64, filled bool, elapsed time.Duration)
 
 // followDelivery makes the rate what has been delivered of late. Behind a rival's
 // queue the forecast lies far below that, and a share once lost is slow to win back.
-func (p *path) followDelivery(received int64, elapsed time.Duration) {
-	p.rate = max(p.rate+(float64(received)-p.rate*elapsed.Seconds())/deliveryMemory.Seconds(), p.forecast)
+func (p *path) followDelivery(elapsed time.Duration) {
+	p.rate = max(p.delivered, p.forecast)
 	p.sustained = max(p.sustained+(p.rate-p.sustained)*ratio(elapsed, sustainedMemory), p.rate)
 }
 

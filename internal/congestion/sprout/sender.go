@@ -1,11 +1,9 @@
 // Package sprout is the default congestion controller's sender.
 //
-// The window is what the forecast delivers from the last report until a packet
-// sent now has used its delay budget, and the pace closes the gap to it. Sparse
-// and real-time flows ignore the pace and have a longer budget. docs/engine.md
-// has the reasons.
-//
-// A Sender reads no clock and is not safe for concurrent use.
+// Its rule is to hold a packet back only while that helps another. Transfers are
+// held to the forecast, because a queue of theirs would delay everything else. They
+// are let go when other traffic holds the queue anyway. A call is held only when it
+// cannot slow down by itself. docs/engine.md explains each part.
 package sprout
 
 import (
@@ -17,37 +15,35 @@ import (
 	"sprouttunnel/internal/congestion/control"
 )
 
-const (
-	// maxPacketBudget keeps a call usable on the slowest links, where one packet takes 40 ms.
-	maxPacketBudget = 100 * ms
-	// blindTime without a report halves the rate of priority flows, and soon after they
-	// all but stop: the link is then as likely to be down as the way back.
-	blindTime = 3 * time.Second
-	// After a pause of radioIdle a phone's radio usually sleeps, for up to radioCycle at a time (DRX).
-	radioIdle, radioCycle = 100 * ms, 320 * ms
-	// limitBurst may leave at once under a rate limit. A late timer would otherwise hold the pace far below it.
-	limitBurst = 10 * ms
-	unlimited  = math.MaxFloat64
-)
+const unlimited = math.MaxFloat64
+
+// A load is what the sender has been asked to carry, as of the last report.
+type load struct {
+	// These are the report's fields of the same names.
+	realTime, adaptive bool
+	callRate           float64
+	// bulkAt is when a bulk flow last asked to send, and limitedAt when the pace last held one back.
+	bulkAt, limitedAt time.Duration
+}
+
+// hasBulk reports whether a bulk flow has had data of late.
+func (l *load) hasBulk(now time.Duration) bool { return now-l.bulkAt < time.Second }
 
 // A Sender decides when one direction of a path may send.
 type Sender struct {
 	params Params
-	state  state
 	path   path
+	load   load
 
 	budget   time.Duration
 	inFlight float64
-	// startupWindow is zero in any other state.
-	startupWindow float64
-	// limitedAt is when the pace last held a bulk flow back.
-	limitedAt time.Duration
-	// sentAt is when a datagram last left, and wokeAt the last after a pause of radioIdle.
-	sentAt, wokeAt time.Duration
-
-	probe drainProbe
-	// rateLimit and priorityLimit are the last report's, or unlimited.
+	// rateLimit and priorityLimit are the report's, or unlimited.
 	rateLimit, priorityLimit float64
+
+	startup startup
+	prober  prober
+	foreign foreignShare
+	base    baseWatch
 
 	// bulk paces bulk flows, and overdraft priority flows that are past their window.
 	bulk, overdraft pacer
@@ -55,88 +51,121 @@ type Sender struct {
 
 // NewSender returns a Sender for a path of which nothing is known.
 func NewSender(p Params, now time.Duration) *Sender {
-	s := &Sender{params: p, path: newPath(now), budget: initialRTT, startupWindow: initialWindow, limitedAt: now, sentAt: now, wokeAt: now}
-	s.rateLimit, s.priorityLimit = unlimited, unlimited
-	s.probe.forget(now)
-	return s
+	return &Sender{
+		params: p, path: newPath(now), load: load{bulkAt: now - time.Second, limitedAt: now}, budget: initialRTT, rateLimit: unlimited, priorityLimit: unlimited,
+		startup: startup{initialWindow, now, now}, base: baseWatch{emptyAt: now},
+	}
 }
 
 // Feedback records a report from the receiver.
 func (s *Sender) Feedback(r *control.Report) {
 	s.charge(r.Now, 0)
-	s.probe.watch(r, &s.path, s.budget)
-	s.enter(s.next(r), r)
-
-	s.inFlight = float64(r.InFlight)
-	// Behind someone else's queue, the forecast is only our share of the link.
-	filled := s.probe.floors == 0 && r.Queued <= 2*s.budget && r.Now-s.limitedAt < forecast.Life
-	elapsed := s.path.update(r)
+	p, l := &s.path, &s.load
 	switch {
-	case s.state == startup:
-		s.path.rate, s.path.sustained = s.path.forecast, s.path.forecast // what came before was a guess
-	case s.probe.rival():
-		s.path.followDelivery(r.Received, elapsed)
-	case r.RealTime && !r.Cautious:
-		s.path.followForecast(s.params.CallShare, filled, elapsed)
-	default:
-		s.path.followForecast(1, filled, elapsed)
+	case s.startup.active():
+		s.startup.observe(r, min(p.queued, r.Queued), s.budget, s.params.PriorityBudget)
+		l.limitedAt, s.base.emptyAt = r.Now, r.Now
+	// On a link known to be slow, the initial window alone would upset a call.
+	case r.Now-l.limitedAt > restartAfter && r.Queued <= s.budget && (!r.RealTime || s.linkRate() >= initialRate):
+		s.startup.window = initialWindow
 	}
-	s.rateLimit, s.priorityLimit = cmp.Or(r.RateLimit, unlimited), cmp.Or(r.PriorityLimit, unlimited)
+	l.realTime, l.adaptive, l.callRate = r.RealTime, r.Adaptive, r.CallRate
+	s.inFlight, s.rateLimit, s.priorityLimit = float64(r.InFlight), cmp.Or(r.RateLimit, unlimited), cmp.Or(r.PriorityLimit, unlimited)
+	elapsed := p.update(r)
+	if r.RTT > 0 {
+		s.examineDelay(r, elapsed)
+	}
+	switch {
+	case s.startup.active():
+		p.rate, p.sustained = p.forecast, p.forecast // what came before was a guess
+	case s.foreign.rival:
+		p.followDelivery(elapsed)
+	default:
+		filled := r.Queued <= 2*s.budget && r.Now-l.limitedAt < forecast.Life
+		p.follow(s.targetRate(r, elapsed), filled, elapsed)
+	}
 	s.budget = s.budgetFor(r.RealTime)
 }
 
-func (s *Sender) budgetFor(realTime bool) time.Duration {
-	p := &s.params
-	budget := p.Budget + min(scale(s.path.packetTime(), p.BudgetPackets), maxPacketBudget) + scale(s.path.minRTT, p.BudgetRTT)
-	if !realTime {
-		budget = max(budget, p.BulkBudget)
+// targetRate returns the part of the forecast that the calls can spare.
+func (s *Sender) targetRate(r *control.Report, elapsed time.Duration) float64 {
+	p, share := &s.path, 1.0
+	if r.RealTime && !r.Cautious {
+		share = s.params.CallShare
 	}
-	// A share of the link takes a like share of the queue, and more to win it back after each probe.
-	return s.probe.rivalDelay + max(budget, s.probe.rivalDelay, 2*s.probe.rivalDelay-fadeJump)
+	if !r.Adaptive {
+		return share * p.forecast
+	}
+	calls := min(r.CallRate, p.forecast)
+	target := calls + adaptiveShare*share*(p.forecast-calls)
+	return min(target, p.rate+max(target-p.rate, 0)*ratio(elapsed, adaptiveRise))
 }
 
-// linkRate is the most that the link is thought to carry.
-func (s *Sender) linkRate() float64 { return min(s.path.sustained, s.rateLimit) }
+// examineDelay finds out whose the delay is, and starts the next probe or drain if one is due.
+func (s *Sender) examineDelay(r *control.Report, elapsed time.Duration) {
+	p := &s.path
+	e := s.prober.observe(r)
+	drained := e != nil && e.drains
+	if drained {
+		e = nil
+	}
+	s.foreign.observe(r.Queued, e, p.noise(), elapsed)
+	// With next to nothing to send, the answer would not be worth the markers.
+	idle := !r.RealTime && r.InFlight < control.PacketBytes && !s.load.hasBulk(r.SentAt)
+	if longer := s.base.observe(r, p, drained, &s.foreign); longer || idle {
+		s.foreign = foreignShare{}
+	}
+	if idle || s.prober.markers > 0 {
+		return
+	}
+	if pause := s.base.drain(r, p, s.budget); pause > 0 {
+		s.prober.start(r.Now, pause, true)
+	} else if s.foreign.rival || r.Queued > s.budgetFor(true)+p.noise() {
+		s.prober.probe(r.Now, p, s.foreign.suspected())
+	}
+}
 
 // Sent records a datagram that left.
 func (s *Sender) Sent(now time.Duration, bytes int) {
 	s.charge(now, float64(bytes))
 	s.inFlight += float64(bytes)
-	if now-s.sentAt > radioIdle {
-		s.wokeAt = now
-	}
-	s.sentAt = now
-	if s.state == drain {
-		s.probe.sent(now, seconds(float64(bytes)/s.path.rate))
-	}
+	s.startup.sent(now)
 }
 
 // charge brings the pacers up to now, and adds bytes to those that govern them.
 func (s *Sender) charge(now time.Duration, bytes float64) {
 	paced, overdrawn := bytes, bytes
-	if s.inFlight < s.startupWindow {
+	if s.inFlight < s.startup.window {
 		paced = 0
 	}
-	if !s.thinning(now) {
+	if !s.overdrawn(now) {
 		overdrawn = 0
 	}
 	rate, burst := s.pace(now)
 	s.bulk.add(now, rate, paced, burst+2*control.PacketBytes)
 	s.overdraft.add(now, s.priorityRate(now), overdrawn, 3*control.PacketBytes)
 	if s.bulk.bytes > burst {
-		s.limitedAt = now
+		s.load.limitedAt = now
 	}
 }
 
 // SendAt returns when the datagram may leave, or when to ask again.
 func (s *Sender) SendAt(now time.Duration, d control.Demand) time.Duration {
-	switch {
-	case d.Priority && s.thinning(now):
-		return s.overdraft.sendAt(now, s.priorityRate(now), 2*control.PacketBytes, 0)
-	case d.Priority || s.inFlight < s.startupWindow:
+	if !d.Priority {
+		if s.startup.active() && !s.load.hasBulk(now) {
+			s.startup.admit(s.inFlight, s.load.realTime)
+		}
+		s.load.bulkAt = now
+	}
+	switch pause := s.prober.present; {
+	case s.Pausing(now) && (!d.Priority || !pause.drains):
+		return max(pause.to, now+1)
+	case d.RealTime && s.callsRunFree(now):
 		return now
-	case s.state == drain && now < s.probe.listenAt:
-		return s.probe.listenAt
+	case d.Priority && s.overdrawn(now):
+		return s.overdraft.sendAt(now, s.priorityRate(now), 2*control.PacketBytes, 0)
+	case d.Priority || s.inFlight < s.startup.window:
+		return now
 	default:
 		rate, burst := s.pace(now)
 		// The receiver tells delay from a queue by pauses, which must outlast what it takes for jitter.
@@ -145,74 +174,36 @@ func (s *Sender) SendAt(now time.Duration, d control.Demand) time.Duration {
 	}
 }
 
-// window returns the bytes that may be in flight if a packet may queue for budget.
-func (s *Sender) window(now, budget time.Duration) float64 {
-	p := &s.path
-	credit := min(p.lateness(now), s.params.LateCredit)
-	// A longer path has more in flight, and needs a smaller cut.
-	overrun := ratio(max(p.overdue-budget, 0), max(s.params.Overrun, p.minRTT))
-	return max(p.rate*(p.minRTT+budget+credit).Seconds()/(1+overrun), s.params.MinWindow*control.PacketBytes, s.startupWindow)
+// Pausing reports whether a probe or a drain is under way.
+func (s *Sender) Pausing(now time.Duration) bool {
+	return s.prober.markers > 0 && now >= s.prober.present.from
 }
 
-// pace returns the rate and the burst of bulk flows.
-func (s *Sender) pace(now time.Duration) (rate, burst float64) {
-	p := &s.path
-	room := s.window(now, s.budget) - s.inFlight
-	rate = max(p.rate+room/s.params.Settle.Seconds(), s.params.Trickle*s.priorityRate(now))
-	// Beside a rival TCP keeps its own clock: paced packets lose more at a full buffer than those that acknowledgements release.
-	if !s.probe.rival() {
-		// On a long path a high gain would go unchecked for too long.
-		rate = min(rate, p.rate*(1+s.params.PacingGain*min(ratio(initialRTT, p.minRTT), 1)))
-	}
-	if s.state == drain && now < s.probe.doneAt {
-		rate = min(rate, p.rate) / 2
-	}
-	span := max(s.params.PacingBurst, 2*minSleep)
-	if s.rateLimit < rate {
-		rate, span = s.rateLimit, max(span, limitBurst)
-	}
-	return rate, min(p.rate, s.rateLimit) * span.Seconds()
-}
+// MarkerAt returns when the next marker is due.
+func (s *Sender) MarkerAt() time.Duration { return s.prober.markerAt() }
 
-// thinning reports whether priority flows are held to priorityRate.
-func (s *Sender) thinning(now time.Duration) bool {
-	return s.rateLimit < unlimited || s.drainsPriority(now) || s.inFlight > s.window(now, s.budget+s.params.PriorityBudget)
-}
+// MarkerSent records that it has left.
+func (s *Sender) MarkerSent(now time.Duration) { s.prober.markerSent(now) }
 
-// drainsPriority reports whether a drain must thin priority flows too, since
-// the queue is long enough to be theirs.
-func (s *Sender) drainsPriority(now time.Duration) bool {
-	return s.state == drain && now < s.probe.doneAt && s.probe.before > s.budget+s.params.PriorityBudget/2
-}
-
-// priorityRate is what may be sent past the window. When the reports say that
-// nothing moves it falls fast, because all that is sent delays the recovery.
-// When the reports themselves stop, the link is more likely fine.
-func (s *Sender) priorityRate(now time.Duration) float64 {
-	p := &s.path
-	if s.drainsPriority(now) {
-		return p.rate / 2
-	}
-	stalled, blind := ratio(p.stalled, s.params.Stall), ratio(p.lateness(now), blindTime)
-	rate := p.rate / (1 + blind*blind*blind*blind)
-	// An older report's trouble may have ended unseen.
-	if p.lateness(now) <= forecast.Life {
-		rate /= 1 + ratio(p.overdue, s.params.Overrun) + stalled*stalled
-	}
-	return max(min(rate, s.priorityLimit), minRate/2)
-}
-
-// Status returns the bounds of the fair queue, and what the drain probe has found.
+// Status returns the bounds of the fair queue, and what the sender has found.
 func (s *Sender) Status() control.Status {
-	span := max(forecast.Life, s.path.minRTT+s.budget) // the round trip that the budget allows
-	if s.state == drain {
-		span += s.probe.before // what stood at the carrier waits here for a moment
+	p := &s.path
+	span := max(forecast.Life, p.minRTT+s.budget) // the round trip that the budget allows
+	if s.foreign.suspected() || s.prober.pauses.Len() > 0 {
+		span += p.queued // TCP's window includes what stands at the carrier, and that may come to wait here
 	}
-	rate, limit := min(s.path.rate, s.rateLimit), s.linkRate()*span.Seconds()
+	rate, capacity := min(p.rate, s.rateLimit), p.forecast
+	if s.foreign.suspected() {
+		capacity = max(capacity, p.sustained) // the forecast takes another's queue for a slow link
+	}
+	// A call that has the link to itself shows only that the link is fast enough for it.
+	if s.load.adaptive && !s.load.hasBulk(p.reportedAt) && p.queued < s.params.BulkBudget {
+		capacity = max(capacity, 2*s.load.callRate)
+	}
 	return control.Status{
-		Rate: rate, Spare: min(max(s.path.forecast, rate), s.rateLimit) - rate,
+		Rate: rate, Spare: min(max(capacity, rate), s.rateLimit) - rate,
 		// A drop ends slow start as delay does, so the queue holds its next flight.
-		QueueLimit: int64(max(limit, 2*s.startupWindow)),
-		Rebases:    s.probe.rebases, Competing: s.probe.rival(), Startup: s.state == startup,
+		QueueLimit: int64(max(s.linkRate()*span.Seconds(), 2*s.startup.window)),
+		Rebases:    s.base.rebases, Competing: s.foreign.rival, Outweighed: s.foreign.outweighed(), Startup: s.startup.active(),
 	}
 }

@@ -1,7 +1,6 @@
 package sprout
 
 import (
-	"slices"
 	"testing"
 	"time"
 
@@ -17,10 +16,8 @@ type script struct {
 	now  time.Duration
 	rate float64
 	// busy keeps a bulk flow waiting.
-	busy, realTime, cautious, byChance bool
-	limit                              float64
-	// states lists each state entered.
-	states []state
+	busy, realTime, adaptive, cautious, byChance bool
+	limit, callRate                              float64
 }
 
 func newScript() *script {
@@ -32,7 +29,6 @@ func cruising() *script {
 	s := newScript()
 	s.run(100*ms, always(0))
 	s.report(0, 1500, 1500)
-	s.states = nil
 	return s
 }
 
@@ -41,13 +37,17 @@ func always(d time.Duration) func() time.Duration { return func() time.Duration 
 func (s *script) report(queued time.Duration, sent, lost float64) {
 	r := control.Report{
 		Now: s.now, Received: int64(sent - lost), Lost: int64(lost), Congested: lost > 0 && !s.byChance, RateLimit: s.limit, PriorityLimit: s.limit,
-		InFlight: int64(sent * ratio(rtt, reportEvery)), RealTime: s.realTime, Cautious: s.cautious,
+		InFlight: int64(sent * ratio(rtt, reportEvery)), RealTime: s.realTime, Adaptive: s.adaptive, CallRate: s.callRate, Cautious: s.cautious,
 		MinRTT: rtt, RTT: rtt + queued, SentAt: s.now - rtt - queued, Queued: queued, Cut: s.now - rtt,
 	}
 	r.Forecast[forecast.Ticks-1] = int64(s.rate * forecast.Life.Seconds())
-	before := s.state
-	if s.Feedback(&r); s.state != before {
-		s.states = append(s.states, s.state)
+	s.Feedback(&r)
+}
+
+func (s *script) expectStartup(t *testing.T, want bool) {
+	t.Helper()
+	if s.Status().Startup != want {
+		t.Errorf("at %v: %+v, want Startup %v", s.now, s.Status(), want)
 	}
 }
 
@@ -56,13 +56,15 @@ func (s *script) run(d time.Duration, queued func() time.Duration) (rate float64
 	for end := s.now + d; s.now < end; {
 		var sent float64
 		for range reportEvery / ms {
-			s.now += ms
+			if s.now += ms; s.MarkerAt() <= s.now {
+				s.MarkerSent(s.now)
+			}
 			for s.busy && sent < s.rate*reportEvery.Seconds() && s.SendAt(s.now, control.Demand{Bytes: 1500}) <= s.now {
 				s.Sent(s.now, 1500)
 				sent += 1500
 			}
 			if s.busy {
-				s.limitedAt = s.now // the cap on sent stands in for the link
+				s.load.limitedAt = s.now // the cap on sent stands in for the link
 			}
 		}
 		s.report(queued(), sent, 0)
@@ -71,32 +73,24 @@ func (s *script) run(d time.Duration, queued func() time.Duration) (rate float64
 	return rate
 }
 
-func (s *script) expect(t *testing.T, want ...state) {
-	t.Helper()
-	if !slices.Equal(s.states, want) {
-		t.Errorf("entered states %v, want %v", s.states, want)
-	}
-	s.states = nil
-}
-
 func TestStartupEndsAtAStandingQueueAndNotAtOneLateDatagram(t *testing.T) {
 	s := newScript()
 	s.run(100*ms, always(0))
 	s.run(reportEvery, always(40*ms))
 	s.run(100*ms, always(0))
-	s.expect(t)
+	s.expectStartup(t, true)
 	s.run(2*reportEvery, always(40*ms))
-	s.expect(t, cruise)
+	s.expectStartup(t, false)
 }
 
 func TestStartupOutlastsTheWaitForASleepingRadio(t *testing.T) {
 	s := newScript()
 	s.run(100*ms, always(0))
 	s.now += time.Second
-	s.run(2*rtt, always(160*ms))
-	s.expect(t)
+	s.run(160*ms+2*rtt, always(160*ms)) // until the first flight has been reported
+	s.expectStartup(t, true)
 	s.run(reportEvery, always(160*ms))
-	s.expect(t, cruise)
+	s.expectStartup(t, false)
 }
 
 // On a crawling link every datagram follows a pause.
@@ -105,7 +99,7 @@ func TestStartupEndsAtMoreDelayThanASleepingRadioExplains(t *testing.T) {
 	s.run(100*ms, always(0))
 	s.now += time.Second
 	s.run(2*rtt, always(time.Second))
-	s.expect(t, cruise)
+	s.expectStartup(t, false)
 }
 
 func TestStartupOutlastsALossByChance(t *testing.T) {
@@ -113,10 +107,10 @@ func TestStartupOutlastsALossByChance(t *testing.T) {
 	s.run(100*ms, always(0))
 	s.byChance = true
 	s.report(0, 1500, 1500)
-	s.expect(t)
+	s.expectStartup(t, true)
 	s.byChance = false
 	s.report(0, 1500, 1500)
-	s.expect(t, cruise)
+	s.expectStartup(t, false)
 }
 
 // The kernel hands over each flight at once, before any of it can leave.
@@ -141,82 +135,9 @@ func TestAnUnfilledLinkStartsAgainUnlessItIsSlowAndHasACall(t *testing.T) {
 		s.rate, s.realTime = c.rate, c.call
 		s.run(100*ms, always(time.Second))
 		s.busy = c.busy
-		if s.run(restartAfter+time.Second, always(0)); (s.state == startup) != c.want {
-			t.Errorf("%+v: state %v", c, s.state)
+		if s.run(restartAfter+time.Second, always(0)); (s.Status().Startup) != c.want {
+			t.Errorf("%+v: %+v", c, s.Status())
 		}
-	}
-}
-
-func TestOurOwnQueueIsDrainedNowAndThen(t *testing.T) {
-	s := cruising()
-	s.run(routineProbe+time.Second, func() time.Duration {
-		if s.state == drain {
-			if s.now < s.probe.listenAt && s.SendAt(s.now, control.Demand{}) != s.probe.listenAt {
-				t.Error("a bulk flow may send in the pause")
-			}
-			if s.SendAt(s.now, control.Demand{Priority: true}) > s.now {
-				t.Error("a call is held for a short queue")
-			}
-			return 0
-		}
-		return 12 * ms
-	})
-	s.expect(t, drain, cruise)
-}
-
-func TestADelayThatStaysTheSameIsALongerPath(t *testing.T) {
-	s := cruising()
-	for s.Status().Rebases == 0 && s.now < 5*time.Second {
-		s.run(reportEvery, func() time.Duration { return min(s.path.queued+10*ms, 80*ms) })
-	}
-	s.expect(t, drain, cruise, drain, cruise, drain, cruise)
-}
-
-// rising returns a delay that grows as a rival's queue does.
-func (s *script) rising() func() time.Duration {
-	from := s.now
-	return func() time.Duration { return min(s.path.queued+10*ms, 60*ms+(s.now-from)/20) }
-}
-
-// meetRival runs until the sender competes.
-func (s *script) meetRival(t *testing.T) {
-	t.Helper()
-	for queue, end := s.rising(), s.now+3*time.Second; s.state != compete; s.run(reportEvery, queue) {
-		if s.now > end {
-			t.Fatalf("state %v beside a rival", s.state)
-		}
-	}
-}
-
-func TestCubicsPlateauIsNotALongerPath(t *testing.T) {
-	s := cruising()
-	s.meetRival(t)
-	plateau := always(s.path.queued)
-	if s.run(10*time.Second, plateau); !s.Status().Competing {
-		t.Errorf("%+v after a plateau", s.Status())
-	}
-	if s.run(10*time.Second, plateau); s.Status().Rebases == 0 {
-		t.Errorf("%+v after a delay that never changed again", s.Status())
-	}
-}
-
-func TestAPathThatGrowsTwiceInARowMayBeARival(t *testing.T) {
-	s := cruising()
-	for s.Status().Rebases == 0 && s.now < 10*time.Second {
-		s.run(reportEvery, always(12*ms))
-	}
-	if s.run(2*time.Second, always(12*ms)); s.Status().Rebases != 1 || !s.Status().Competing {
-		t.Errorf("%+v", s.Status())
-	}
-}
-
-// A fade can pass for a rival, and the link is then far slower than it was.
-func TestCompetingStartsFromThePresentRate(t *testing.T) {
-	s := cruising()
-	s.rate /= 10
-	s.meetRival(t)
-	if rate := s.Status().Rate; rate > 1.5*s.rate {
-		t.Errorf("a rate of %.0f on a link of %.0f", rate, s.rate)
 	}
 }
 
@@ -226,33 +147,6 @@ func TestAStallThinsACallOnlyWhileReportsConfirmIt(t *testing.T) {
 	if confirmed, unknown := s.priorityRate(s.now), s.priorityRate(s.now+2*forecast.Life); confirmed > s.rate/100 || unknown < s.rate/2 {
 		t.Errorf("%.0f bytes a second with a fresh report, and %.0f with an old one", confirmed, unknown)
 	}
-}
-
-func TestADelayThatChangesIsARivalUntilAProbeFindsNone(t *testing.T) {
-	s := cruising()
-	alone := s.budget
-	s.meetRival(t)
-	s.expect(t, drain, cruise, drain, cruise, drain, compete)
-	if !s.Status().Competing || s.budget < alone+120*ms {
-		t.Errorf("%+v with a budget of %v", s.Status(), s.budget)
-	}
-	s.run(2*urgentProbe, always(0))
-	s.expect(t, drain, cruise)
-	if s.Status().Competing || s.Status().Rebases != 0 {
-		t.Errorf("%+v afterwards", s.Status())
-	}
-}
-
-func TestAFadingRadioIsNoRivalAndOutlastsOne(t *testing.T) {
-	s := cruising()
-	fading := func() time.Duration { return time.Duration(100+s.now.Milliseconds()/100%2*200) * ms }
-	s.run(10*time.Second, fading)
-	s.expect(t)
-	s.run(100*ms, always(0))
-	s.meetRival(t)
-	s.states = nil
-	s.run(6*time.Second, fading)
-	s.expect(t, cruise)
 }
 
 func TestTheBudgetIsShortOnlyWhileAFlowIsRealTime(t *testing.T) {
@@ -288,5 +182,40 @@ func TestAForecastThatIsCautiousAlreadyIsFilledBesideACall(t *testing.T) {
 		if s.run(time.Second, always(0)); (s.Status().Rate > 0.99*s.rate) != cautious {
 			t.Errorf("cautious %v: a rate of %.0f from a forecast of %.0f", cautious, s.Status().Rate, s.rate)
 		}
+	}
+}
+
+func TestACallIsHeldOnlyIfItNeitherFitsNorAdapts(t *testing.T) {
+	for _, c := range []struct {
+		callRate, limit float64
+		adaptive, held  bool
+	}{{100e3, 0, false, false}, {2e6, 0, false, true}, {2e6, 0, true, false}, {2e6, 500e3, true, true}} {
+		s := cruising()
+		s.callRate, s.adaptive, s.limit = c.callRate, c.adaptive, c.limit
+		s.run(reportEvery, always(0))
+		for range 200 { // far past the window
+			s.Sent(s.now, 1500)
+		}
+		if held := s.SendAt(s.now, control.Demand{Priority: true, RealTime: true}) > s.now; held != c.held {
+			t.Errorf("%+v: held %v", c, held)
+		}
+	}
+}
+
+func TestBesideAnAdaptiveCallTheRateFallsAtOnceAndRisesSlowly(t *testing.T) {
+	s := cruising()
+	s.adaptive = true
+	s.run(time.Second, always(0))
+	full := s.Status().Rate
+	s.rate /= 4
+	if s.run(reportEvery, always(0)); s.Status().Rate > 0.26*full {
+		t.Errorf("the rate went from %.0f to %.0f", full, s.Status().Rate)
+	}
+	s.rate *= 4
+	if s.run(500*ms, always(0)); s.Status().Rate > full/2 {
+		t.Errorf("%.0f of %.0f is back after half a second", s.Status().Rate, full)
+	}
+	if s.run(10*time.Second, always(0)); s.Status().Rate < 0.95*full {
+		t.Errorf("%.0f of %.0f is back after ten seconds", s.Status().Rate, full)
 	}
 }

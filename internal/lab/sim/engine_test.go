@@ -36,7 +36,7 @@ func watch(s Scenario, see func(Snapshot)) Scenario {
 
 func neverCompeting(t *testing.T, s Scenario) Scenario {
 	return watch(s, func(at Snapshot) {
-		if at.Relay.Competing || at.Client.Competing {
+		if at.Relay.Send.Competing || at.Client.Send.Competing {
 			t.Fatalf("competing at %v with no rival", at.Now)
 		}
 	})

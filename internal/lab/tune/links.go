@@ -112,13 +112,16 @@ func changed(runs []Run, change func(*sim.Scenario)) []Run {
 // webRTC makes an adaptive call with its picture down each of the first runs, and up each of
 // the others. Its rate depends much on chance, so each is played with several seeds.
 func webRTC(downward, upward []Run, besideTransfer bool) (runs []Run) {
-	const seeds = 3
+	const seeds = 4
 	reference, down, up := direct, []sim.Load{{Kind: sim.WebRTCDown, Start: 2 * time.Second}}, []sim.Load{{Kind: sim.WebRTCUp, Start: 2 * time.Second}}
 	if besideTransfer {
 		reference, down, up = carrierFQ, append(down, download), append(up, upload)
 	}
 	for seed := range uint64(seeds) {
-		settle := func(s *sim.Scenario) { s.Warmup, s.Duration, s.Seed = 15*time.Second, 40*time.Second, seed+1 }
+		settle := func(s *sim.Scenario) {
+			s.Warmup, s.Duration, s.Seed = 15*time.Second, 40*time.Second, seed+1
+			s.Stall = time.Duration(seed%2) * 30 * ms // a busy host freezes now and then
+		}
 		runs = slices.Concat(runs, loaded(changed(downward, settle), reference, down...), loaded(changed(upward, settle), reference, up...))
 	}
 	return runs

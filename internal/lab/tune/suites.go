@@ -102,8 +102,9 @@ func realCalls(l *library) Suite {
 
 // The goals of an adaptive call: alone against no tunnel, and beside a transfer against FQ-CoDel at the carrier.
 var (
-	aloneGoals  = []Goal{atLeast(pictureRatio, 0.9, 0.03), atMost(ageRatio, 1.25, 0.05)}
-	loadedGoals = []Goal{atLeast(pictureRatio, 0.8, 0.04), atMost(ageRatio, 0.8, 0.05), atLeast(movingRatio, 0.995, 0.005), atLeast(bulkRatio, 0.7, 0.04)}
+	aloneGoals = []Goal{atLeast(pictureRatio, 0.9, 0.03), atMost(ageRatio, 1.25, 0.05)}
+	// The model has no jitter buffer, which in a browser makes the reference's picture older than the tunnel's.
+	loadedGoals = []Goal{atLeast(pictureRatio, 0.8, 0.04), atMost(ageRatio, 1, 0.05), atLeast(movingRatio, 0.995, 0.005), atLeast(bulkRatio, 0.7, 0.04)}
 )
 
 // rivals puts a transfer of the phone's own beside the tunnel, in a buffer of 500 kB.

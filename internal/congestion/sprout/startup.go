@@ -1,0 +1,57 @@
+package sprout
+
+import (
+	"time"
+
+	"sprouttunnel/internal/congestion/control"
+)
+
+const (
+	// restartAfter is how long a link may go unfilled before its rate counts as
+	// unknown again. Light traffic shows only that it is fast enough.
+	restartAfter = 10 * time.Second
+	// After a pause of radioIdle a phone's radio usually sleeps, for up to radioCycle at a time (DRX).
+	radioIdle, radioCycle = 100 * ms, 320 * ms
+)
+
+// A startup lets TCP's slow start through untouched. TCP that meets any delay of
+// ours there takes it for the link's limit, and keeps to that for many seconds.
+type startup struct {
+	// window is zero once the link has been filled.
+	window float64
+	// sentAt is when a datagram last left, and wokeAt the last after a pause of radioIdle.
+	sentAt, wokeAt time.Duration
+}
+
+func (s *startup) active() bool { return s.window > 0 }
+
+func (s *startup) sent(now time.Duration) {
+	if now-s.sentAt > radioIdle {
+		s.wokeAt = now
+	}
+	s.sentAt = now
+}
+
+// admit makes room for the first flight of new transfers, beside what is in flight already.
+// With no call to upset, there is room for several, as a browser opens them.
+func (s *startup) admit(inFlight float64, realTime bool) {
+	room := initialWindow
+	if !realTime {
+		room *= 4
+	}
+	s.window = max(s.window, inFlight+room)
+}
+
+// observe grows the window, or ends startup if the link is full.
+func (s *startup) observe(r *control.Report, standing, allowed, grace time.Duration) {
+	// The flight after a pause may have waited for the radio to wake, and no larger one has left yet.
+	if r.SentAt <= s.wokeAt+r.MinRTT {
+		allowed += radioCycle
+	}
+	if standing > allowed+grace/2 || r.Overdue > allowed+grace || r.Congested {
+		s.window = 0
+		return
+	}
+	// Reports are rarer than TCP's acknowledgements, so the window keeps well ahead.
+	s.window = max(s.window, min(s.window+2*float64(r.Received), 3*float64(r.InFlight+r.Received)))
+}
