@@ -35,7 +35,7 @@ CONCURRENT = ./tunnel $(addprefix ./internal/,api atomicfile bootclock dnsproxy 
 BUILD = $(GO) build -buildvcs=false -ldflags '-s -w -X main.version=$(VERSION)'
 SOURCES := go.mod go.sum $(shell find cmd config fairq forecast internal tunnel -name testdata -prune -o -type f ! -name '*_test.go' -print)
 
-.PHONY: build test test-race lint demo webrtc bench tune install uninstall package test-systemd clean
+.PHONY: build test test-race lint demo webrtc bench tune sweep install uninstall package test-systemd clean
 .DELETE_ON_ERROR:
 
 build: $(NOTICES)
@@ -71,6 +71,9 @@ webrtc:
 # TRACES is a folder of the recordings that docs/figures.md lists.
 tune:
 	$(GO) run ./test/tune -traces "$(TRACES)" $(ARGS)
+
+sweep:
+	$(GO) run ./test/sweep $(ARGS)
 
 bench:
 	$(GO) test -p 1 -run '^$$' -bench . -benchmem ./...
