@@ -77,7 +77,7 @@ type Relay struct {
 	IsolateClients bool
 	// BlockLinkLocal keeps clients from 169.254.0.0/16 and fe80::/10.
 	BlockLinkLocal bool
-	// RefuseRecordings keeps clients from saturating the relay's link to record their own.
+	// RefuseRecordings keeps clients from saturating the relay's link to record or test their own.
 	RefuseRecordings bool
 	// Peers are sorted by name. No two share a name, a key or an address.
 	Peers []Peer

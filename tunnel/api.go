@@ -14,6 +14,7 @@ import (
 	"sprouttunnel/internal/doctor"
 	"sprouttunnel/internal/history"
 	"sprouttunnel/internal/session"
+	"sprouttunnel/internal/speedtest"
 )
 
 // endpoints returns all that the local API serves.
@@ -23,6 +24,7 @@ func (t *Tunnel) endpoints() *api.Mux {
 	api.Tune.Handle(mux, t.tune)
 	history.Query.Handle(mux, t.history.Report)
 	api.Reload.Handle(mux, t.reloadIfOwn)
+	speedtest.Serve(mux, t.config.Load, t.snapshot, t.history.AddSpeedTest)
 	doctor.Serve(mux, t.config.Load)
 	if cl, ok := t.role.(*client); ok {
 		mux.HandlePause(func(ctx context.Context, length time.Duration) (bool, error) {

@@ -8,6 +8,7 @@ import (
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/history"
+	"sprouttunnel/internal/speedtest"
 	"sprouttunnel/internal/status"
 )
 
@@ -45,6 +46,9 @@ func (cl *client) conversations() (list []status.Conversation) {
 	busiest := cl.flows.Busiest(clockNow(), shownConversations)
 	cl.relay.mu.Unlock()
 	for _, c := range busiest {
+		if speedtest.IsOwnFlow(cl.settings.Load(), c.Remote) {
+			c.CallAge = 0 // It is not among the user's calls.
+		}
 		list = append(list, status.Conversation{
 			Protocol: cmp.Or(protocolNames[c.Protocol], strconv.Itoa(int(c.Protocol))), Local: c.Local.String(), Remote: c.Remote.String(),
 			SendBitsPerSecond: 8 * float64(c.SendRate), ReceiveBitsPerSecond: 8 * float64(c.ReceiveRate),

@@ -18,6 +18,7 @@ import (
 	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/saturator"
 	"sprouttunnel/internal/session"
+	"sprouttunnel/internal/speedtest"
 	"sprouttunnel/internal/status"
 )
 
@@ -50,7 +51,7 @@ type request struct {
 func newRelay(lg *loopGroup, c *config.Config, rules *remy.Table) (*relay, error) {
 	accepting := session.AcceptorConfig{PrivateKey: c.PrivateKey, Budget: fairq.NewBudget(queueBudget), Rules: rules}
 	if !c.Relay.RefuseRecordings {
-		accepting.NewService = saturator.NewRelay
+		accepting.NewService = speedtest.AddService(c, saturator.NewRelay)
 	}
 	r := &relay{
 		loopGroup: lg, acceptor: session.NewAcceptor(accepting),

@@ -14,6 +14,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"sprouttunnel/internal/speedtest"
 )
 
 var release = flag.Bool("release", false, "add what is new to the lists in testdata/released")
@@ -86,7 +88,13 @@ func TestReleasedJSONFields(t *testing.T) {
 		}
 		fields = append(fields, jsonFields(name+" ", document)...)
 	}
-	keepsReleased(t, "json.txt", fields)
+	transfer := &speedtest.Transfer{}
+	figures := speedtest.Figures{IdleDelaySeconds: 1, Download: transfer, Upload: transfer, Failure: "any"}
+	var result any
+	if text, err := json.Marshal(speedtest.Result{Direct: figures, Tunnel: figures}); err != nil || json.Unmarshal(text, &result) != nil {
+		t.Fatal("a speed test's result is not JSON:", err)
+	}
+	keepsReleased(t, "json.txt", append(fields, jsonFields("speedtest ", result)...))
 }
 
 // jsonFields lists the path and type of each value, such as ".peers[].name string".

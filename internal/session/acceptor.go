@@ -28,7 +28,7 @@ type AcceptorConfig struct {
 	Rules *remy.Table
 	// Params, in the lab, replaces the profile that a client names.
 	Params *sprout.Params
-	// NewService makes the relay's end of one client's recordings. If it is nil,
+	// NewService makes the relay's end of one client's other lanes. If it is nil,
 	// the relay refuses them.
 	NewService func() Service
 	// Lab allows the simulator's baseline controllers.

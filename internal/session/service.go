@@ -15,6 +15,9 @@ const (
 	LaneRecord
 	// LaneFeedback carries a recording's reports over a second link.
 	LaneFeedback
+	// LaneTestCall carries a speed test's call and its orders, and LaneTestLoad its transfers.
+	LaneTestCall
+	LaneTestLoad
 
 	lanes
 )

@@ -89,10 +89,10 @@ func ask[Request, Answer any](m *machine, e api.Endpoint[Request, Answer], reque
 func TestTheLocalAPITunesAndExaminesTheDaemon(t *testing.T) {
 	w := connectedWorld(t)
 	w.laptop.set("kill_switch", "true") // Tuning must not apply an edit.
-	inForce, err := ask(w.laptop, api.Tune, api.Tuning{Profile: "latency"})
+	inForce, err := ask(w.laptop, api.Tune, api.Tuning{Profile: "latency", Multipath: "bond"})
 	must(t, err)
 	eventually(t, "both ends have the profile", func() bool { return w.relay.peer().Profile == "latency" && w.laptop.peer().Profile == "latency" })
-	if inForce.Profile != "latency" || w.laptop.status().KillSwitch {
+	if inForce.Multipath != "bond" || w.laptop.status().KillSwitch {
 		t.Errorf("in force: %+v, and %+v", inForce, w.laptop.status())
 	}
 	for _, bad := range []api.Tuning{{Profile: "fast"}, {Multipath: "both"}} {

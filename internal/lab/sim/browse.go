@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"sprouttunnel/internal/lab/sim/tcp"
+	"sprouttunnel/internal/tcp"
 )
 
 const (

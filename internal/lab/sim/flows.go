@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"sprouttunnel/internal/lab/measure"
-	"sprouttunnel/internal/lab/sim/tcp"
+	"sprouttunnel/internal/tcp"
 )
 
 // A flow is both ends of one conversation between the laptop and the server.

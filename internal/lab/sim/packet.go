@@ -3,7 +3,7 @@ package sim
 import (
 	"encoding/binary"
 
-	"sprouttunnel/internal/lab/sim/tcp"
+	"sprouttunnel/internal/tcp"
 )
 
 const (

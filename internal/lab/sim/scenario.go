@@ -14,7 +14,7 @@ import (
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/measure"
-	"sprouttunnel/internal/lab/sim/tcp"
+	"sprouttunnel/internal/tcp"
 	"sprouttunnel/internal/lab/trace"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/session/links"

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"sprouttunnel/internal/lab/link"
-	"sprouttunnel/internal/lab/sim/tcp"
+	"sprouttunnel/internal/tcp"
 	"sprouttunnel/internal/lab/trace"
 )
 

@@ -8,7 +8,7 @@ import (
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/measure"
-	"sprouttunnel/internal/lab/sim/tcp"
+	"sprouttunnel/internal/tcp"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/transport"
 )

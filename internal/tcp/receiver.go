@@ -22,6 +22,7 @@ type Receiver struct {
 	ack  Ack
 
 	next    int64
+	arrived int64
 	islands []Block // received beyond a gap, in order
 	recent  []int64 // a segment in each of the islands that grew last, newest first
 
@@ -40,6 +41,9 @@ func NewReceiver(send func(*Ack)) *Receiver {
 
 // Delivered returns the number of segments handed to the application.
 func (r *Receiver) Delivered() int64 { return r.next }
+
+// Arrived returns the number of distinct segments received, in order or not.
+func (r *Receiver) Arrived() int64 { return r.arrived }
 
 // Deadline returns when Tick is due.
 func (r *Receiver) Deadline() time.Duration { return r.deadline }
@@ -68,6 +72,7 @@ func (r *Receiver) Receive(now time.Duration, s Segment) {
 		r.acknowledge(Block{s.Seq, s.Seq + 1})
 		return
 	}
+	r.arrived++
 	switch r.waiting++; {
 	case urgent || r.quick > 0 || r.waiting >= maxBatch:
 		r.acknowledge(Block{})

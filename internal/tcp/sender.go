@@ -18,6 +18,8 @@ type Config struct {
 	// Buffer is the most segments that may be unacknowledged.
 	Buffer int
 	ECN    bool
+	// NoHyStart stays in slow start until a loss, and so fills a queue in seconds.
+	NoHyStart bool
 }
 
 // Stats count what befell a sender.
@@ -140,7 +142,7 @@ func (s *Sender) sampleRTT(now time.Duration, a *Ack, n news) {
 	if s.cubic.minDelay == 0 || n.newestRTT < s.cubic.minDelay {
 		s.cubic.minDelay = n.newestRTT
 	}
-	if s.hystart.done || s.window >= s.threshold {
+	if s.config.NoHyStart || s.hystart.done || s.window >= s.threshold {
 		return
 	}
 	if s.board.unacked > s.hystart.roundEnd {

@@ -4,6 +4,8 @@
 // proportional rate reduction (RFC 6937), timeouts that back off, the undoing
 // of needless reductions (RFC 3522, 3708 and 5682), and ECN (RFC 3168).
 //
+// The speed test runs it over real links.
+//
 // It counts in whole segments, and leaves out the handshake and the receive
 // window. It reads no clock and is not safe for concurrent use.
 package tcp
