@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"reflect"
 
+	"github.com/google/nftables"
 	"github.com/vishvananda/netlink"
 
 	"sprouttunnel/internal/hostplan"
@@ -13,23 +14,29 @@ import (
 
 // A clientHost makes the host match one plan after another. It decides nothing itself.
 type clientHost struct {
-	journal       *journal
-	device        device
-	table, bridge nft.Table
-	pause         nft.OwnedTable
-	dns           resolver
+	journal            *journal
+	device             device
+	table, bridge, arp nft.Table
+	pause              nft.OwnedTable
+	dns                resolver
 	// plan is the latest that Set took.
-	plan *hostplan.Plan
+	plan             *hostplan.Plan
+	linkRoutesFailed bool
 }
 
 func newClientHost(j *journal, d device) *clientHost {
 	return &clientHost{
 		journal: j, device: d, dns: resolver{journal: j}, plan: new(hostplan.Plan),
-		table: roleClient.table(), bridge: bridgeTable(), pause: nft.OwnedTable{Name: "pause"},
+		table: roleClient.table(), bridge: bridgeTable(), arp: arpTable(), pause: nft.OwnedTable{Name: "pause"},
 	}
 }
 
-func bridgeTable() nft.Table { return nft.Table{Name: string(roleClient), Bridge: true} }
+func bridgeTable() nft.Table {
+	return nft.Table{Name: string(roleClient), Family: nftables.TableFamilyBridge}
+}
+func arpTable() nft.Table {
+	return nft.Table{Name: string(roleClient), Family: nftables.TableFamilyARP}
+}
 
 // Set applies every part of a plan, whatever becomes of the others.
 func (h *clientHost) Set(p *hostplan.Plan) outcome {
@@ -46,6 +53,7 @@ func (h *clientHost) Set(p *hostplan.Plan) outcome {
 		step{"reverse-path filter", false, h.journal.ensureSrcValidMark},
 		step{"interface", newAddresses, h.ensureInterface},
 		step{"routes of links", false, h.ensureLinkRoutes},
+		step{"ARP of links", differs(old.ARPTable, p.ARPTable), h.ensureARP},
 		// Rules come before routes, whose events make other VPNs look for a new way out.
 		step{"routing rules", differs(old.Rules, p.Rules), func() (bool, error) { return ensureRules(p.Rules) }},
 		step{"routes", differs(old.Routes, p.Routes), func() (bool, error) { return ensureRoutes(p.Routes, inTunnelTables) }},
@@ -74,10 +82,20 @@ func (h *clientHost) ensureInterface() (changed bool, err error) {
 
 // ensureLinkRoutes reports no repair: the kernel drops these routes whenever a link blinks.
 func (h *clientHost) ensureLinkRoutes() (bool, error) {
-	if _, err := ensureRoutes(h.plan.LinkRoutes, inLinkTables); err != nil {
+	_, err := ensureRoutes(h.plan.LinkRoutes, inLinkTables)
+	// A link that went after the picture was read fails once, and its event brings another pass.
+	repeated := h.linkRoutesFailed
+	if h.linkRoutesFailed = err != nil; err != nil && repeated {
 		return false, minorError{err}
 	}
 	return false, nil
+}
+
+func (h *clientHost) ensureARP() (repaired bool, err error) {
+	if repaired, err = h.arp.Ensure(h.plan.ARPTable); err != nil {
+		return false, minorError{fmt.Errorf("a strict rp_filter would cut off a link: %w", err)}
+	}
+	return repaired, nil
 }
 
 // ensureSharing finds no fault with an interface that is not there yet.
@@ -103,9 +121,9 @@ func undoClient(j *journal, keepTable bool) error {
 	_, rulesErr := ensureRules(nil)
 	_, routesErr := ensureRoutes(nil, func(netlink.Route) bool { return true })
 	forwardingErr := j.releaseForwarding(nil)
-	var tableErr error
+	tableErr := new(arpTable()).Remove()
 	if !keepTable {
-		tableErr = errors.Join(new(bridgeTable()).Remove(), new(roleClient.table()).Remove())
+		tableErr = errors.Join(tableErr, new(bridgeTable()).Remove(), new(roleClient.table()).Remove())
 	}
 	return errors.Join(dnsErr, rulesErr, routesErr, forwardingErr, tableErr, j.resumeConnectivityCheck(), j.restoreSysctls())
 }

@@ -130,3 +130,39 @@ func (r clientRules) markLinks() []*nft.Chain {
 	}
 	return []*nft.Chain{c}
 }
+
+// arpChains mark ARP on the links whose router the routes may seek on another
+// link or in the tunnel. A strict rp_filter drops such a router's requests, and it then
+// forgets this host within a minute.
+func (r clientRules) arpChains() []*nft.Chain {
+	const arpInput = 0 // NF_ARP_IN
+	c := nft.FilterChain("mark-links", nftables.ChainHookRef(arpInput))
+	for _, name := range r.uplinks {
+		link, _ := r.host.Interface(name)
+		if route, ok := r.host.DefaultRoute(link, unix.AF_INET); !ok || link.Bare || r.isOnlyOn(name, route.Gateway) {
+			continue
+		}
+		mark := uint32(outsideMark)
+		if i := slices.IndexFunc(r.links, func(l linkTable) bool { return l.Name == name }); i >= 0 {
+			mark = r.links[i].mark
+		}
+		c.Add(nft.InOn(name), nft.SetMark(mark))
+	}
+	if len(c.Rules) == 0 {
+		return nil
+	}
+	return []*nft.Chain{c}
+}
+
+// isOnlyOn reports an address that one interface alone connects, and that the tunnel does not take.
+func (r clientRules) isOnlyOn(name string, addr netip.Addr) (found bool) {
+	for _, lan := range r.connected {
+		if lan.Prefix.Contains(addr) {
+			if lan.Interface != name {
+				return false
+			}
+			found = true
+		}
+	}
+	return found && r.wayTo(addr) == name
+}

@@ -91,12 +91,12 @@ type Plan struct {
 	Routes, LinkRoutes []netlink.Route
 	// Forwarding names the interfaces that must forward IPv4.
 	Forwarding []string
-	// Table, BridgeTable and PauseTable are the chains of three nftables tables.
-	Table, BridgeTable, PauseTable []*nft.Chain
-	PauseUntil                     time.Time
-	DNS                            DNS
-	Split                          Split
-	KillSwitch                     bool
+	// These are the chains of four nftables tables.
+	Table, BridgeTable, ARPTable, PauseTable []*nft.Chain
+	PauseUntil                               time.Time
+	DNS                                      DNS
+	Split                                    Split
+	KillSwitch                               bool
 	// NoConnectivityCheck turns off a desktop's check, which the kill switch would fail.
 	NoConnectivityCheck bool
 
@@ -132,7 +132,7 @@ func (c Client) Plan(host *netmon.Picture, s State) *Plan {
 	r := c.derive(host, s)
 	p := &Plan{
 		Addresses: r.addresses, Rules: r.routingRules(), Routes: r.tunnelRoutes(), LinkRoutes: r.linkRoutes(),
-		Table: r.chains(), BridgeTable: r.bridgeChains(), Split: r.split(), KillSwitch: r.killSwitch,
+		Table: r.chains(), BridgeTable: r.bridgeChains(), ARPTable: r.arpChains(), Split: r.split(), KillSwitch: r.killSwitch,
 		NoConnectivityCheck: r.killSwitch && !r.paused && (len(r.dns) > 0 || slices.ContainsFunc(r.prefixes, inet.IsDefault)),
 		Prefixes:            r.prefixes, Nested: r.nested(),
 	}

@@ -90,6 +90,21 @@ func TestEveryPartOfThePlanKnowsEveryLink(t *testing.T) {
 	}
 }
 
+func TestARPIsMarkedWhereTheRoutesMaySeekTheRouterElsewhere(t *testing.T) {
+	for second, want := range map[string]bool{
+		wifi: false, "usb1 192.168.42.2/24 192.168.42.1": true, "usb1 192.168.42.9/24 192.168.42.1": true, "wwan0 100.70.1.2/32 direct": true,
+	} {
+		if got := hasRule(fullTunnel().Plan(newHost(phone, second), State{}).ARPTable, "mark-links", nft.InOn(strings.Fields(second)[0])); got != want {
+			t.Errorf("ARP on %s is marked: %t", second, got)
+		}
+	}
+	home := fullTunnel()
+	home.Routes = []netip.Prefix{prefix("192.168.42.0/24")}
+	if !hasRule(home.Plan(newHost(phone), State{}).ARPTable, "mark-links", nft.InOn("usb0"), nft.SetMark(outsideMark)) {
+		t.Error("ARP is not marked on a link whose own network is in routes")
+	}
+}
+
 func TestAPauseLetsOnlyNewConnectionsOut(t *testing.T) {
 	host, client := newHost(wifi, phone, "br0:bridge 192.168.8.1/24"), fullTunnel()
 	client.Share = "br0"

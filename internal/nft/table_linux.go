@@ -1,6 +1,7 @@
 package nft
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"reflect"
@@ -18,17 +19,13 @@ const nftablesTimeout = 5 * time.Second
 type Table struct {
 	// Name follows TablePrefix.
 	Name string
-	// Bridge puts the table in that family, in place of inet.
-	Bridge    bool
+	// Family is inet unless it is set.
+	Family    nftables.TableFamily
 	installed []*Chain
 }
 
 func (f *Table) table() *nftables.Table {
-	t := &nftables.Table{Family: nftables.TableFamilyINet, Name: TablePrefix + f.Name}
-	if f.Bridge {
-		t.Family = nftables.TableFamilyBridge
-	}
-	return t
+	return &nftables.Table{Family: cmp.Or(f.Family, nftables.TableFamilyINet), Name: TablePrefix + f.Name}
 }
 
 // With runs use on a connection of its own, since an error sticks to one.
@@ -102,11 +99,11 @@ func (f *Table) replace(conn *nftables.Conn, chains []*Chain) error {
 	return err
 }
 
-// Remove looks first, since a kernel may lack the whole bridge family.
+// Remove looks first, since a kernel may lack a whole family.
 func (f *Table) Remove() error {
 	f.installed = nil
-	if f.Bridge && With(func(conn *nftables.Conn) error {
-		_, err := conn.ListTableOfFamily(f.table().Name, nftables.TableFamilyBridge)
+	if f.Family != 0 && With(func(conn *nftables.Conn) error {
+		_, err := conn.ListTableOfFamily(f.table().Name, f.Family)
 		return err
 	}) != nil {
 		return nil

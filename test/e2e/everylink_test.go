@@ -4,6 +4,9 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
+	"time"
+
+	"sprouttunnel/internal/lab/testbed"
 )
 
 func TestTheRelayIsFoundAndJudgedOverTheLinkThatWorks(t *testing.T) {
@@ -42,6 +45,20 @@ func TestASecondLinkPassesReversePathFilters(t *testing.T) {
 		w.laptop.set("tcp_endpoints", `["198.51.100.1:443"]`)
 		w.relay.administer("nft", `table inet f { chain i { type filter hook input priority 0; iifname wan0 drop; udp dport 51900 drop; }; }`)
 		w.connect()
+	})
+	t.Run("ARP on a link with the first one's address", func(t *testing.T) {
+		w := newWorld(t)
+		must(t, testbed.Veth(w.laptop.Port("usb1", "192.168.43.2/24"), w.relay.Port("wan1", "192.168.43.1/24")))
+		w.laptop.administer("ip", strings.Fields("route add default via 192.168.43.1 dev usb1 metric 2000")...)
+		must(t, w.laptop.Sysctl("net/ipv4/conf/all/rp_filter", "1"))
+		w.configure()
+		before := w.laptop.state()
+		w.blackOut()
+		w.connect()
+		w.relay.administer("ip", "neigh", "flush", "dev", "wan1")
+		must(t, w.laptop.Ping(within(t, 10*time.Second), server4, 56)) // The laptop's own ARP would mend it later.
+		w.laptop.stop()
+		w.laptop.isAsFound(before)
 	})
 	t.Run("firewalld's for IPv6", func(t *testing.T) {
 		w := newWorld(t)
