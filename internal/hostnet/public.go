@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"sprouttunnel/config"
+	"sprouttunnel/internal/hostplan"
 	"sprouttunnel/internal/inet"
 	"sprouttunnel/internal/netmon"
 )
@@ -26,7 +27,9 @@ type publicAddress struct {
 	found   func()
 	ctx     context.Context
 	cancel  context.CancelFunc
-	lookups sync.WaitGroup
+	workers sync.WaitGroup
+	// endProbes belongs to the caller of keepProbing.
+	endProbes context.CancelFunc
 
 	mu      sync.Mutex
 	address netip.Addr
@@ -34,7 +37,7 @@ type publicAddress struct {
 }
 
 func newPublicAddress(endpoints []config.Endpoint, found func()) *publicAddress {
-	p := &publicAddress{endpoints: endpoints, found: found}
+	p := &publicAddress{endpoints: endpoints, found: found, endProbes: func() {}}
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	return p
 }
@@ -49,7 +52,7 @@ func (p *publicAddress) current(host *netmon.Picture) netip.Addr {
 	defer p.mu.Unlock()
 	if time.Now().After(p.due) {
 		p.due = time.Now().Add(publicRetry)
-		p.lookups.Go(p.lookUp)
+		p.workers.Go(p.lookUp)
 	}
 	if slices.ContainsFunc(host.Interfaces, func(i netmon.Interface) bool { return slices.Contains(i.Addresses, p.address) }) {
 		return netip.Addr{}
@@ -87,6 +90,24 @@ func onlyPublic(addresses []netip.Addr) (only netip.Addr) {
 	return only
 }
 
+// keepProbing probes now and at intervals, until the next call. An address that is not valid gets no probes.
+func (p *publicAddress) keepProbing(address netip.Addr, content [8]byte) {
+	if p.endProbes(); !address.IsValid() {
+		return
+	}
+	ctx, cancel := context.WithCancel(p.ctx)
+	p.endProbes = cancel
+	p.workers.Go(func() {
+		for ctx.Err() == nil {
+			p.probe(address, content[:])
+			select {
+			case <-time.After(hostplan.LoopbackProbeInterval):
+			case <-ctx.Done():
+			}
+		}
+	})
+}
+
 // probe sends a datagram to each port of the public address at which clients reach the relay.
 func (p *publicAddress) probe(address netip.Addr, content []byte) {
 	for _, e := range p.endpoints {
@@ -99,5 +120,5 @@ func (p *publicAddress) probe(address netip.Addr, content []byte) {
 
 func (p *publicAddress) stop() {
 	p.cancel()
-	p.lookups.Wait()
+	p.workers.Wait()
 }

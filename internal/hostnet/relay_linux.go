@@ -85,8 +85,8 @@ func (r *Relay) ensureTable(host *netmon.Picture) (repaired bool, err error) {
 		repaired, err = r.table.Ensure(r.options.Plan(host, *s))
 		s.NoSocketLookup = err == nil
 	}
-	if err == nil && s.Public.IsValid() && !s.NoSocketLookup {
-		r.public.probe(s.Public, s.LoopbackProbe[:])
+	if err == nil && !s.NoSocketLookup {
+		r.public.keepProbing(s.Public, s.LoopbackProbe)
 	}
 	if err == nil && s.NoSocketLookup {
 		err = minorError{errors.New("the kernel lacks nft_socket, so some peer-to-peer calls need their own relays, and a client may be lent the port of a server on this host")}

@@ -12,8 +12,12 @@ import (
 	"sprouttunnel/internal/nft"
 )
 
-// loopbackMemory outlasts several probes, so that a lost one changes nothing.
-const loopbackMemory = time.Minute
+const (
+	// LoopbackProbeInterval lets a NAT's change show before a connection's attempts run out.
+	LoopbackProbeInterval = time.Second
+	// loopbackMemory outlasts two lost probes.
+	loopbackMemory = 7 * LoopbackProbeInterval / 2
+)
 
 // loopback lets clients use the relay's services by its public address, which the
 // NAT in front of it may not turn round. While a probe shows that the NAT does,

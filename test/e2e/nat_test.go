@@ -179,6 +179,15 @@ func TestTheRelaysServicesWorkByItsPublicAddressBehindANAT(t *testing.T) {
 				want = gateway
 			}
 			w.laptop.isSeenAs(public, want)
+			if loopsBack {
+				w.router.administer("nft", "insert rule ip nat pre iifname dc0 accept")
+				inner, _ := w.laptop.inner()
+				eventually(t, "the relay takes over from the NAT", func() bool {
+					conn, err := w.laptop.Dial(within(t, 300*time.Millisecond), "tcp", netip.AddrPortFrom(public, mirrorPort).String())
+					return err == nil && conn.Close() == nil
+				})
+				w.laptop.isSeenAs(public, inner)
+			}
 		})
 	}
 }
