@@ -125,6 +125,10 @@ type Client struct {
 	Multipath string
 	// ExcludeInterfaces are never used as links. In these names, * stands for any text.
 	ExcludeInterfaces []string
+	// DataPlans are the [links.NAME] tables. A link takes the first that matches its name.
+	DataPlans []DataPlan
+	// SpareMetered keeps metered links for calls and failover.
+	SpareMetered bool
 
 	// Controller and Profile govern both directions.
 	Controller string

@@ -80,11 +80,12 @@ func readConfig(top table) *Config {
 	}
 	switch c.Role {
 	case RoleRelay:
-		refuseTables(top, c.Role, "client")
+		refuseTables(top, c.Role, "client", "links")
 		c.Relay = readRelay(top, c)
 	case RoleClient:
 		refuseTables(top, c.Role, "relay", "peers")
 		c.Client = readClient(top.table("client", clientSection), c)
+		c.Client.DataPlans = readDataPlans(top)
 	}
 	return c
 }

@@ -192,7 +192,7 @@ func TestExamplesLoadAndShowEverySetting(t *testing.T) {
 		t.Fatal(err)
 	}
 	manual := readText(t, "../docs/configuration.md")
-	for role, own := range map[Role][]section{RoleRelay: {relaySection, peerSection}, RoleClient: {clientSection}} {
+	for role, own := range map[Role][]section{RoleRelay: {relaySection, peerSection}, RoleClient: {clientSection, linkSection}} {
 		path, text := filepath.Join(dir, "example.toml"), readText(t, "../deploy/systemd/"+string(role)+".example.toml")
 		if c := mustParse(t, path, text); c.Role != role {
 			t.Errorf("the %s example has role %s", role, c.Role)
@@ -201,7 +201,7 @@ func TestExamplesLoadAndShowEverySetting(t *testing.T) {
 		mustParse(t, path, text)
 		for _, s := range append(own, topSection) {
 			for _, name := range s.names {
-				if !slices.Contains([]string{"private_key", "relay", "peers", "client"}, name) && !strings.Contains(text, "\n"+name+" = ") {
+				if !slices.Contains([]string{"private_key", "relay", "peers", "client", "links"}, name) && !strings.Contains(text, "\n"+name+" = ") {
 					t.Errorf("the %s example lacks %s", role, name)
 				}
 				if !strings.Contains(manual, "`"+name) && !strings.Contains(manual, "`["+name) {
@@ -213,7 +213,7 @@ func TestExamplesLoadAndShowEverySetting(t *testing.T) {
 }
 
 func uncomment(text string) string {
-	return regexp.MustCompile(`(?m)^#(\w)`).ReplaceAllString(text, "$1")
+	return regexp.MustCompile(`(?m)^#([\w[])`).ReplaceAllString(text, "$1")
 }
 
 func TestWithTuning(t *testing.T) {

@@ -15,7 +15,7 @@ type section struct {
 var (
 	topSection = section{"at the top of the file, before the first [table]", []string{
 		"version", "role", "private_key", "private_key_file", "interface", "addresses",
-		"remy_table", "metrics", "log_level", "offload", "history", "relay", "peers", "client",
+		"remy_table", "metrics", "log_level", "offload", "history", "relay", "peers", "client", "links",
 	}}
 	relaySection = section{"under [relay], in a relay's file", []string{
 		"listen_port", "endpoints", "nat", "dns", "isolate_clients", "block_link_local", "recordings",
@@ -26,10 +26,13 @@ var (
 	}}
 	clientSection = section{"under [client], in a client's file", []string{
 		"relay_key", "preshared_key", "endpoints", "routes", "dns", "dns_mode", "dns_fallback", "kill_switch", "share",
-		"multipath", "exclude_interfaces", "tcp_endpoints", "proxy", "transport",
+		"multipath", "exclude_interfaces", "spare_metered", "tcp_endpoints", "proxy", "transport",
 		"controller", "profile", "confidence", "delay_budget", "delta", "keepalive", "rekey",
 	}}
-	sections = []section{topSection, relaySection, clientSection, peerSection}
+	linkSection = section{"under [links.NAME], in a client's file", []string{
+		"metered", "cap", "reset_day", "at_cap",
+	}}
+	sections = []section{topSection, relaySection, clientSection, linkSection, peerSection}
 )
 
 // remedy says what to do about a name that the section does not have.

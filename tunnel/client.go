@@ -5,6 +5,8 @@ import (
 	"errors"
 	"maps"
 	"net/netip"
+	"path/filepath"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -14,6 +16,7 @@ import (
 	"sprouttunnel/internal/bootclock"
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/congestion/remy"
+	"sprouttunnel/internal/dataplan"
 	"sprouttunnel/internal/dirs"
 	"sprouttunnel/internal/dnsproxy"
 	"sprouttunnel/internal/flowmeter"
@@ -44,6 +47,13 @@ type client struct {
 	search   atomic.Pointer[search]
 	// tcp is nil without `tcp_endpoints`.
 	tcp *stream.Client
+	// meter is nil until the host is set up.
+	meter atomic.Pointer[dataplan.Meter]
+	// limitsChanged tells the endpoint selector that the data plans allow the links more or less.
+	limitsChanged chan struct{}
+	// configuring is held while settings change, and guards file, which is settings without the data plans' limits.
+	configuring sync.Mutex
+	file        *config.Config
 	// linkless is set while no link that may be used can reach the relay.
 	linkless    atomic.Bool
 	pauser      pauser
@@ -80,14 +90,14 @@ type locator interface {
 }
 
 func newClient(lg *loopGroup, c *config.Config, rules *remy.Table) (*client, error) {
-	cl := &client{loopGroup: lg, rules: rules, config: c, reloads: make(chan reloadRequest)}
+	cl := &client{loopGroup: lg, rules: rules, config: c, file: c, reloads: make(chan reloadRequest), limitsChanged: make(chan struct{}, 1)}
 	lg.flows = new(flowmeter.Meter)
 	cl.pauser.requests, cl.portalWatch.suspicions = make(chan pauseRequest), make(chan struct{}, 1)
 	s, err := session.NewClient(cl.sessionConfig(c), clockNow())
 	if err != nil {
 		return nil, err
 	}
-	cl.session, cl.relay = s, newPeer(s, relayAsPeer(c), 1)
+	cl.session, cl.relay = s, newPeer(cl.metered(s), relayAsPeer(c), 1)
 	cl.adopt(c)
 	if len(c.Client.TCPEndpoints) > 0 {
 		return cl, cl.prepareTCP(c)
@@ -122,7 +132,9 @@ func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
 	if err != nil {
 		return nil, err
 	}
-	host, err := hostnet.StartClient(hostnet.OptionsOf(c), cl.startForwarder, cl.log)
+	cl.meter.Store(dataplan.NewMeter(c, filepath.Join(dirs.State(), dataUseFile), cl.log))
+	cl.settings.Store(cl.limited(c))
+	host, err := hostnet.StartClient(hostnet.OptionsOf(cl.settings.Load()), cl.startForwarder, cl.log)
 	if err != nil {
 		return nil, errors.Join(err, suspend.Close())
 	}
@@ -168,6 +180,8 @@ func (cl *client) start(ctx context.Context, g *errgroup.Group) {
 	if cl.host.Load() != nil {
 		g.Go(func() error { cl.servePauses(ctx); return nil })
 		g.Go(func() error { cl.watchForPortals(ctx); return nil })
+		g.Go(func() error { cl.meter.Load().Run(ctx); return nil })
+		g.Go(func() error { cl.followLimits(ctx); return nil })
 	}
 }
 
@@ -231,6 +245,7 @@ func (cl *client) describe(s *status.Snapshot) {
 	if cl.tcp != nil {
 		cl.describeTCP(&relay)
 	}
+	cl.describeDataPlans(s, &relay)
 	if s.PausedSeconds, s.Portals = cl.pauser.left().Seconds(), cl.portals(); relay.Reason != "" && len(s.Portals) > 0 {
 		relay.Reason = "the network wants a sign-in at its captive portal"
 	}

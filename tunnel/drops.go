@@ -16,6 +16,7 @@ const (
 	dropHandshakeFailed
 	dropForeignSource
 	dropOverload
+	dropDataCap
 	dropReasons
 )
 
@@ -31,6 +32,7 @@ var dropNames = [dropReasons]string{
 	dropHandshakeFailed:  "handshake_failed",
 	dropForeignSource:    "foreign_source",
 	dropOverload:         "overload",
+	dropDataCap:          "data_cap",
 }
 
 // drops is safe for concurrent use.

@@ -71,9 +71,10 @@ func (t *linkTable) find(id session.PathID) (link, bool) {
 	return t.present[i], true
 }
 
-func (t *linkTable) pathConfigs(endpoints []netip.AddrPort) (paths []session.PathConfig) {
-	for _, l := range t.present {
-		paths = append(paths, session.PathConfig{ID: l.id, Name: t.names[l.id], Endpoints: l.reachable(endpoints)})
+func (es *endpointSelector) pathConfigs(endpoints []netip.AddrPort) (paths []session.PathConfig) {
+	for _, l := range es.links.present {
+		name := es.links.names[l.id]
+		paths = append(paths, session.PathConfig{ID: l.id, Name: name, Endpoints: l.reachable(endpoints), Limit: es.limits().Of(name)})
 	}
 	return paths
 }
@@ -93,7 +94,12 @@ func (es *endpointSelector) followLinks(ctx context.Context, signalled bool) (ch
 			found = append(found, l.Link)
 		}
 	}
-	found = slices.DeleteFunc(found, func(l hostnet.Link) bool { return l.Index != 0 && len(link{Link: l}.reachable(es.endpoints)) == 0 })
+	if meter := es.meter.Load(); meter != nil {
+		meter.LinksChanged()
+	}
+	found = slices.DeleteFunc(found, func(l hostnet.Link) bool {
+		return es.limits().Withholds(l.Name) || l.Index != 0 && len(link{Link: l}.reachable(es.endpoints)) == 0
+	})
 	before, next := es.links, es.links.assign(found)
 	_ = es.withSession(ctx, func(lp *loop, s *session.Client) {
 		es.links.present = slices.DeleteFunc(next, func(l link) bool {
@@ -103,7 +109,7 @@ func (es *endpointSelector) followLinks(ctx context.Context, signalled bool) (ch
 			}
 			return err != nil
 		})
-		s.SetPaths(lp.now, es.links.pathConfigs(es.endpoints)...)
+		s.SetPaths(lp.now, es.pathConfigs(es.endpoints)...)
 		paths := s.Stats(lp.now).Paths
 		for _, l := range es.links.present {
 			old, stayed := before.find(l.id)

@@ -15,7 +15,7 @@ import (
 )
 
 // Reload applies a new configuration: a relay's peers, or any setting of a
-// client's [client] table and its key. Peers that did not change are not disturbed, and a
+// client's [client] and [links] tables and its key. Peers that did not change are not disturbed, and a
 // removed peer is cut off before Reload returns. Any other change needs a
 // restart, and is an error. After an error nothing has changed.
 func (t *Tunnel) Reload(ctx context.Context, c *config.Config) error {
@@ -80,13 +80,15 @@ func needRestart(old, next *config.Config) (keys []string) {
 }
 
 // reload changes the host first, since only that can be put back.
-func (cl *client) reload(ctx context.Context, c *config.Config) error {
-	trial, err := session.NewClient(cl.sessionConfig(c), clockNow())
+func (cl *client) reload(ctx context.Context, file *config.Config) error {
+	trial, err := session.NewClient(cl.sessionConfig(file), clockNow())
 	if err != nil {
 		return err
 	}
 	trial.Close()
-	old, host := cl.settings.Load(), cl.host.Load()
+	cl.configuring.Lock()
+	defer cl.configuring.Unlock()
+	old, host, c := cl.settings.Load(), cl.host.Load(), cl.limited(file)
 	if host == nil {
 		return cl.finishReload(ctx, c)
 	}
@@ -96,6 +98,8 @@ func (cl *client) reload(ctx context.Context, c *config.Config) error {
 	if err := cl.finishReload(ctx, c); err != nil {
 		return errors.Join(err, host.Configure(hostnet.OptionsOf(old)))
 	}
+	cl.file = file
+	cl.meter.Load().Configure(file.Client)
 	return nil
 }
 

@@ -68,6 +68,8 @@ func (es *endpointSelector) run(ctx context.Context) {
 				es.lookUpAfresh(ctx)
 				es.note(zap.InfoLevel, "the network changed")
 			}
+		case <-es.limitsChanged:
+			es.obeyLimits(ctx)
 		case slept := <-es.resumes:
 			es.resume(ctx)
 			es.lookUpAfresh(ctx)
@@ -224,8 +226,8 @@ func (es *endpointSelector) apply(ctx context.Context, next *config.Config) erro
 		}
 		err = es.withSession(ctx, func(l *loop, s *session.Client) {
 			s.Close()
-			fresh.SetPaths(l.now, es.links.pathConfigs(endpoints)...)
-			es.session, es.relay.session, es.relay.config = fresh, fresh, relayAsPeer(next)
+			fresh.SetPaths(l.now, es.pathConfigs(endpoints)...)
+			es.session, es.relay.session, es.relay.config = fresh, es.metered(fresh), relayAsPeer(next)
 		})
 		if err != nil {
 			return err

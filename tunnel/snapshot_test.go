@@ -31,7 +31,7 @@ func TestDropReasonsKeepTheirNames(t *testing.T) {
 	relay := startRelay(t, id)
 	client := startClient(t, id, relay)
 	const (
-		ofLoops = `foreign_source handshake_backlog handshake_failed interface_overflow interface_read_failed
+		ofLoops = `data_cap foreign_source handshake_backlog handshake_failed interface_overflow interface_read_failed
 			interface_write_failed no_route overload send_failed socket_overflow unknown_session`
 		ofScreening = "handshake_rate_limit handshake_replayed handshake_unknown_key malformed"
 		ofPeers     = `expired forged invalid_packet lost_fragment malformed no_session queue_limit queue_memory

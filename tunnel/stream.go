@@ -113,7 +113,7 @@ func (cl *client) prepareTCP(c *config.Config) error {
 		return err
 	}
 	cl.tcp = stream.NewClient(stream.ClientOptions{
-		Routes: stream.Routes(c), Receive: l.stream.receive,
+		Routes: cl.tcpRoutes(c), Receive: l.stream.receive,
 		Idle:   tcpIdle(c),
 		Failed: func(err error) { cl.reportFailure("connect over TCP", err) },
 		Lost:   cl.probeTCP,
@@ -128,7 +128,7 @@ func tcpIdle(c *config.Config) time.Duration {
 
 // reloadTCP replaces a connection that the new settings might not have made.
 func (cl *client) reloadTCP(old, next *config.Config) {
-	cl.tcp.Renew(stream.Routes(next))
+	cl.tcp.Renew(cl.tcpRoutes(next))
 	cl.tcp.SetIdle(tcpIdle(next))
 	settings := func(c *config.Config) []any {
 		return []any{c.Client.TCPEndpoints, c.Client.Proxy, hostnet.OptionsOf(c).Links, tcpIdle(c)}

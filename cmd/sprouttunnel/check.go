@@ -101,8 +101,24 @@ func summarise(w io.Writer, c *config.Config) error {
 		row("dns", formatAll(client.DNS))
 		row("kill switch", client.KillSwitch)
 		row("multipath", client.Multipath)
+		if client.SpareMetered {
+			row("metered links", "kept for calls and failover")
+		}
+		for _, plan := range client.DataPlans {
+			row("link "+plan.Name, describePlan(plan))
+		}
 		row("controller", client.Controller)
 		row("profile", client.Profile)
 	}
 	return table.Flush()
+}
+
+func describePlan(p config.DataPlan) string {
+	text := map[config.Metered]string{
+		config.MeteredAlways: "metered", config.MeteredNever: "not metered", config.MeteredAuto: "metered if NetworkManager says so",
+	}[p.Metered]
+	if p.Cap > 0 {
+		text += fmt.Sprintf(", %.10g MB a month from day %d, then %s", float64(p.Cap)/1e6, p.ResetDay, p.AtCap)
+	}
+	return text
 }

@@ -59,6 +59,8 @@ type exam struct {
 	daemon     *status.Snapshot
 	daemonErr  error
 	privileged bool
+	// cappedLinks may carry nothing, and config excludes them.
+	cappedLinks []string
 
 	// Checks set these for those after them.
 	audit *hostnet.Audit
@@ -110,6 +112,7 @@ func checks(c *config.Config) []check {
 		{"firewalls", (*exam).checkClientFirewalls, needsPrivilege},
 		{"subnets", (*exam).checkSubnets, 0},
 		{"pause", (*exam).checkPause, 0},
+		{"data plan", (*exam).checkDataPlans, 0},
 		{"routes", (*exam).checkRoutes, needsPrivilege | needsNoPause},
 		{"relay", (*exam).checkRelay, needsPrivilege},
 		{"links", (*exam).checkLinks, 0},
@@ -146,6 +149,7 @@ func examine(ctx context.Context, load func() (*config.Config, error)) iter.Seq2
 		e.config = nil
 	} else if snapshot, err := api.ForInterface(e.config.Interface).Status(ctx); err == nil {
 		e.daemon = &snapshot
+		e.excludeCappedLinks()
 	} else {
 		e.daemonErr = err
 	}

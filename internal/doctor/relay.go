@@ -32,6 +32,8 @@ func (e *exam) checkRelay(ctx context.Context) []finding {
 	best := e.try(ctx, e.linksTo(endpoints))
 	answered, err := best.answered, best.err
 	switch {
+	case errors.Is(err, errNoLink) && len(e.cappedLinks) > 0:
+		return fail(e.cappedLinks[0]+" has reached its data cap, and no other link leads to the relay", "see the data plan line above")
 	case errors.Is(err, errNoLink):
 		return e.tryTCP(ctx, fail(err.Error(), "connect another, or change exclude_interfaces in "+e.config.Path))
 	case errors.Is(err, unix.EPERM), errors.Is(err, errSilent) && e.ownFirewallDrops:

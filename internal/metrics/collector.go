@@ -35,6 +35,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		uptime = gauge("uptime_seconds", "Time since the daemon started.")
 		drops  = counter("drops_total", "Dropped packets that belong to no peer.", "reason")
 
+		dataUsed = gauge("data_used_bytes", "Data that a plan's links have used this month.", "plan")
+		dataCap  = gauge("data_cap_bytes", "A plan's monthly cap.", "plan")
+
 		connected = gauge("peer_connected", "1 while the peer is connected.", "peer")
 		peerDrops = counter("peer_drops_total", "The peer's dropped packets.", "peer", "reason")
 		repairs   = counter("peer_repair_packets_total", "Packets that repair resent, copied, abandoned or discarded.", "peer", "action")
@@ -71,6 +74,12 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	emit(uptime, s.UptimeSeconds)
 	for reason, n := range s.Drops {
 		emit(drops, float64(n), reason)
+	}
+	for _, plan := range s.DataPlans {
+		label := strings.ToValidUTF8(plan.Name, "?")
+		if emit(dataUsed, float64(plan.UsedBytes), label); plan.CapBytes > 0 {
+			emit(dataCap, float64(plan.CapBytes), label)
+		}
 	}
 	for _, p := range s.Peers {
 		up := 0.0

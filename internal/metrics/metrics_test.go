@@ -17,6 +17,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 func snapshot() status.Snapshot {
 	return status.Snapshot{
 		Release: "1.0", Role: status.RoleRelay, Interface: "sprout0", UptimeSeconds: 5, Drops: map[string]uint64{"stranger": 6},
+		DataPlans: []status.DataPlan{{Name: "enx*", UsedBytes: 18, CapBytes: 19}},
 		Peers: []status.Peer{
 			{Name: "a\"} 1\nb", State: status.StateWaiting},
 			{
@@ -36,6 +37,8 @@ const want = `sprouttunnel_info{interface="sprout0",release="1.0",role="relay"} 
 sprouttunnel_uptime_seconds 5
 sprouttunnel_drops_total{reason="stranger"} 6
 sprouttunnel_peer_connected{peer="a\"} 1\nb"} 0
+sprouttunnel_data_used_bytes{plan="enx*"} 18
+sprouttunnel_data_cap_bytes{plan="enx*"} 19
 sprouttunnel_peer_connected{peer="x"} 1
 sprouttunnel_peer_drops_total{peer="x",reason="queue"} 10
 sprouttunnel_peer_repair_packets_total{action="resent",peer="x"} 14

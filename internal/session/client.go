@@ -19,6 +19,8 @@ const (
 	MinKeepalive = time.Second
 	// StreamPath is the path over TCP of a client that has one. No link may then have its ID.
 	StreamPath PathID = MaxPaths - 1
+	// StreamName is that path's name.
+	StreamName = "tcp"
 )
 
 // StreamEndpoint stands for the relay on StreamPath, whose owner finds the way there.
@@ -105,7 +107,7 @@ func NewClient(c ClientConfig, now time.Duration) (*Client, error) {
 		s.stream = s.slot(now, StreamPath)
 		s.stream.setEndpoints(now, []netip.AddrPort{StreamEndpoint})
 		stream, first = s.stream.health, cmp.Or(first, s.stream)
-		stream.Name = "tcp"
+		stream.Name = StreamName
 	}
 	s.links = links.NewManager(links.Config{
 		Keepalive: cmp.Or(c.Keepalive, DefaultKeepalive), DelayBudget: c.Settings.DelayBudget, Bond: c.Multipath == Bond,
@@ -125,6 +127,8 @@ type PathConfig struct {
 	// The path stays with the one in use for as long as that is listed and
 	// answers. Otherwise it races them all and takes the first that answers.
 	Endpoints []netip.AddrPort
+	// Limit puts the link behind all that have less of one.
+	Limit links.Limit
 }
 
 // SetPaths replaces the client's links, the most preferred first. Their IDs must differ.
@@ -142,6 +146,7 @@ func (c *Client) SetPaths(now time.Duration, paths ...PathConfig) {
 			p.sentBytes, p.receivedBytes = 0, 0
 			p.health.Rename(config.Name)
 		}
+		p.health.Limit = config.Limit
 		p.setEndpoints(now, config.Endpoints)
 	}
 	c.links.SetLinks(now, list, c.association != 0)
@@ -156,6 +161,9 @@ func (c *Client) slot(now time.Duration, id PathID) *clientPath {
 	}
 	return c.slots[id]
 }
+
+// Carrying names the path that transfers take now, or the first of those.
+func (c *Client) Carrying() string { return c.links.Carrying().Name }
 
 // has reports whether p, which may be nil, can be used.
 func (c *Client) has(p *clientPath) bool { return !c.closed && p != nil && p.health.Present() }

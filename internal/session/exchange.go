@@ -1,7 +1,6 @@
 package session
 
 import (
-	"cmp"
 	"time"
 
 	"sprouttunnel/internal/secure"
@@ -63,7 +62,7 @@ func (c *Client) ping(now time.Duration, p *clientPath, k *key, buf []byte) int 
 func (c *Client) planPending() bool { return c.multipath && c.echoed != c.plan.serial }
 
 func (c *Client) carriesPlan(p *clientPath) bool {
-	return p.health == cmp.Or(c.links.Cover(), c.links.Active())
+	return p.health == c.links.Carrying()
 }
 
 func (c *Client) nextPlan(p *clientPath) time.Duration {

@@ -37,7 +37,7 @@ func (c *Client) steer(now time.Duration) {
 	case c.stats.State == Connected && active.health.Silent():
 		c.stats.State = Silent
 		c.emit(&active.path, Event{Kind: EventSilent})
-	case c.stats.State == Silent && !active.health.Silent():
+	case c.stats.State == Silent && active.works():
 		c.stats.State = Connected
 		c.emit(&active.path, Event{Kind: EventRecovered})
 	}
@@ -109,22 +109,23 @@ func (c *Client) pathStates() (states [MaxPaths]PathState) {
 		usable := p.keys.heard != nil && (!failed || !p.health.Silent() && c.plan.states[p.id].use() != transport.Standby)
 		// TCP takes the same links as UDP, so it would add nothing beside it.
 		shares := p != c.stream && active != c.stream
+		bonds := shares && mode == Bond && p.health.Limit == links.Unlimited
 		switch state := &states[p.id]; {
 		case p == active:
 		case p.reach == anotherRelay:
 			*state = PathOtherRelay
-		case usable && shares && mode == Bond:
+		case usable && bonds:
 			*state = PathBonded
 		case failed:
 			*state = PathSilent
 		case usable || c.association != 0 && !c.multipath:
 			*state = PathStandby
-		case shares && mode == Bond:
+		case bonds:
 			*state = pathJoining
 		default:
 			*state = PathConnecting
 		}
-		if usable && shares && mode == Calls && p != active && (second == nil || second.health.Failed() && !failed) {
+		if usable && shares && !bonds && (mode == Calls || mode == Bond) && p != active && (second == nil || second.health.Failed() && !failed) {
 			second = p
 		}
 	}

@@ -40,6 +40,8 @@ type Snapshot struct {
 	// PausedSeconds is the most that is left of a pause.
 	PausedSeconds float64  `json:"paused_seconds,omitempty"`
 	Portals       []Portal `json:"portals,omitempty"`
+	// DataPlans describe a client's metered links.
+	DataPlans []DataPlan `json:"data_plans,omitempty"`
 	// Degraded lists the steps of the host's set-up that are failing.
 	Degraded []Fault `json:"degraded,omitempty"`
 	// Drops counts, by reason, the packets that belong to no peer.
@@ -117,6 +119,8 @@ type Path struct {
 	Receive    Direction `json:"receive"`
 	// MinRTTSeconds is the round trip with nothing queued.
 	MinRTTSeconds float64 `json:"min_rtt_seconds,omitempty"`
+	// Metered is set if the link counts against one of the DataPlans.
+	Metered bool `json:"metered,omitempty"`
 	// KeepaliveSeconds is the longest that a client leaves the path quiet, and
 	// KeepaliveShortened says that the network has forced that below the setting.
 	KeepaliveSeconds   float64 `json:"keepalive_seconds,omitempty"`

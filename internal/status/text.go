@@ -89,6 +89,9 @@ func render(s Snapshot, histories map[string]*history) string {
 	if len(s.Portals) > 0 && s.PausedSeconds == 0 {
 		p.field("", PortalFix)
 	}
+	for _, plan := range s.DataPlans {
+		p.field("data on "+plan.Name, plan.String())
+	}
 	for _, f := range s.Degraded {
 		p.field("degraded", f.Step+": "+f.Error)
 	}

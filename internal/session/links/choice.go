@@ -1,6 +1,7 @@
 package links
 
 import (
+	"cmp"
 	"slices"
 	"time"
 )
@@ -40,6 +41,9 @@ func (m *Manager) shouldCover(p *Path) bool {
 // Cover returns the path that carries the traffic through a stall of the active one, or nil.
 func (m *Manager) Cover() *Path { return m.cover }
 
+// Carrying returns the cover if there is one, or else the active path.
+func (m *Manager) Carrying() *Path { return cmp.Or(m.cover, m.active) }
+
 // Activate makes p the active path, as the session must when only p reaches the relay's association.
 func (m *Manager) Activate(now time.Duration, p *Path) {
 	switch {
@@ -65,6 +69,7 @@ func (m *Manager) move(now time.Duration, to *Path, move Move) {
 			}
 		}
 	}
+	move.spares = m.active.Limit > to.Limit
 	move.At, move.From, move.To, move.toStream = now, m.active.Name, to.Name, to == m.stream
 	m.active, m.lastMove, m.cover, m.gauge, m.trial = to, move, nil, gauge{}, trial{}
 	m.setTimers()
@@ -79,7 +84,12 @@ func (m *Manager) Outranks(p *Path) bool {
 
 // WantsBack reports that traffic should return to p once that has shown that it works.
 func (m *Manager) WantsBack(now time.Duration, p *Path) bool {
-	return m.Outranks(p) && (p.record.excused() || p.record.avoidance.over(now) && m.settled(now))
+	return m.Outranks(p) && (p.record.excused() || m.mustLeaveFor(p) || p.record.avoidance.over(now) && m.settled(now))
+}
+
+// mustLeaveFor reports that the active path's limit counts for more than p's quality.
+func (m *Manager) mustLeaveFor(p *Path) bool {
+	return m.active.Limit > p.Limit && (m.active.Limit == CallsOnly || m.config.Bond)
 }
 
 func (m *Manager) settled(now time.Duration) bool {

@@ -95,6 +95,10 @@ func (m *Manager) tryReturn(now time.Duration, p *Path) bool {
 	if !m.WantsBack(now, p) || !m.busy(now) && (!r.excused() || r.pingRetry.length > 0) {
 		return false
 	}
+	if m.mustLeaveFor(p) {
+		r.pingRetry = backoff{} // It need only answer.
+		return m.begin(now, trial{path: p, returning: true})
+	}
 	// Pings are too light to show a throttle.
 	onStream := m.active == m.stream
 	loaded := r.cause == Rate && onStream || m.gauge.verdict.full && (r.cause == Rate || r.cause == Loss && onStream)
@@ -107,14 +111,15 @@ func (m *Manager) tryReturn(now time.Duration, p *Path) bool {
 // tryEscape starts a trial of p if the active path serves badly in a way that p might not.
 func (m *Manager) tryEscape(now time.Duration, p *Path) bool {
 	q, stream := m.gauge.verdict, p == m.stream
-	if !m.busy(now) || !p.record.avoidance.over(now) || m.bonding() {
+	stricter := p.Limit > m.active.Limit
+	if !m.busy(now) || !p.record.avoidance.over(now) || m.bonding() || stricter && p.Limit == CallsOnly {
 		return false
 	}
 	// TCP takes the same links, so it cannot cure delay.
 	if q.poor() && (!stream || q.mostlyLoss()) && m.begin(now, trial{path: p}) {
 		return true
 	}
-	return (q.slow() && (m.settled(now) || !p.record.unsteady()) || stream && q.policed()) && m.begin(now, trial{path: p, loaded: true})
+	return !stricter && (q.slow() && (m.settled(now) || !p.record.unsteady()) || stream && q.policed()) && m.begin(now, trial{path: p, loaded: true})
 }
 
 // busy reports that the active path's verdict describes traffic that still flows.
@@ -153,6 +158,8 @@ func (m *Manager) conclude(now time.Duration) {
 	var move Move
 	switch {
 	case !t.measuring() || !t.path.Works() || m.active.failed:
+	case t.returning && m.mustLeaveFor(t.path):
+		move = Move{Cause: Preferred}
 	case t.loaded:
 		move = t.judgeRate()
 	default:

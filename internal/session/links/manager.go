@@ -11,6 +11,7 @@
 package links
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"time"
@@ -120,6 +121,7 @@ func (m *Manager) notify(kind NoticeKind, p *Path) { m.notices = append(m.notice
 // SetLinks takes over the list of UDP paths, the most preferred first. Unless
 // connected, the first becomes active without a move, if it has not failed.
 func (m *Manager) SetLinks(now time.Duration, paths []*Path, connected bool) {
+	slices.SortStableFunc(paths, func(a, b *Path) int { return cmp.Compare(a.Limit, b.Limit) })
 	if m.stream != nil && m.stream.present {
 		paths = append(paths, m.stream)
 	}

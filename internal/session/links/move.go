@@ -29,7 +29,8 @@ type Move struct {
 
 	// left and found are the qualities of the two paths, if Cause is a measured one.
 	left, found quality
-	toStream    bool
+	// spares is set if From has a stricter limit than To.
+	toStream, spares bool
 }
 
 // Reason explains the move to people.
@@ -41,6 +42,9 @@ func (m Move) Reason() string {
 	case Silent:
 		return m.From + " stopped answering"
 	case Preferred:
+		if m.spares {
+			return m.From + "'s data is limited, and " + m.To + " works"
+		}
 		return m.To + " is preferred, and works"
 	case Loss:
 		reason = fmt.Sprintf("%s lost %.0f%% of round trips, and %s %.0f%%", m.From, 100*m.left.loss, m.To, 100*m.found.loss)

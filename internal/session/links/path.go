@@ -2,6 +2,18 @@ package links
 
 import "time"
 
+// A Limit is how little a link's data plan lets it be used.
+type Limit uint8
+
+// The limits, from the least strict.
+const (
+	Unlimited Limit = iota
+	// Spared is for calls and failover, so it is never taken for its rate.
+	Spared
+	// CallsOnly has reached its cap. Transfers stop on it, so it is taken only when no other works.
+	CallsOnly
+)
+
 // A Path is all that is known of the health of one way to the relay. It knows nothing of other paths.
 type Path struct {
 	// ID and Name are the session's.
@@ -9,6 +21,8 @@ type Path struct {
 	Name string
 	// Keyed is set by the session while both ends have the path's keys.
 	Keyed bool
+	// Limit is set by the session before SetLinks.
+	Limit Limit
 
 	liveness
 	keepalive keepalive
