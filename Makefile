@@ -28,10 +28,12 @@ NFPM ?= $(TOOLS)/$(NFPM_VERSION)/nfpm
 
 # A module of its own, so that WebRTC's libraries stay out of the daemon.
 WEBRTC = test/webrtc
+# The same for the libraries that drive Chromium.
+BROWSER_TESTS = test/browser
 BINARY = bin/sprouttunnel
 NOTICES = bin/THIRD-PARTY-NOTICES
 # The packages that start goroutines or are shared among them. The protocol and the simulator have one thread.
-CONCURRENT = ./tunnel $(addprefix ./internal/,api atomicfile bootclock dnsproxy doctor history hostnet locate memory metrics portal service status stream tundev udp waiter)
+CONCURRENT = ./tunnel $(addprefix ./internal/,api atomicfile bootclock dashboard dnsproxy doctor history hostnet locate memory metrics portal service status stream tundev udp waiter)
 BUILD = $(GO) build -buildvcs=false -ldflags '-s -w -X main.version=$(VERSION)'
 SOURCES := go.mod go.sum $(shell find cmd config fairq forecast internal tunnel -name testdata -prune -o -type f ! -name '*_test.go' -print)
 
@@ -53,6 +55,7 @@ $(NOTICES): $(SOURCES) deploy/package/notices.sh
 test:
 	$(GO) test ./...
 	$(GO) -C $(WEBRTC) test ./...
+	$(GO) -C $(BROWSER_TESTS) test ./...
 
 # The race detector needs a C compiler. It rebuilds every library, which is quicker without vet and debug data.
 test-race:
@@ -61,6 +64,7 @@ test-race:
 lint: $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run
 	cd $(WEBRTC) && $(GOLANGCI_LINT) run
+	cd $(BROWSER_TESTS) && $(GOLANGCI_LINT) run
 
 demo: $(BINARY)
 	$(BINARY) demo $(ARGS)

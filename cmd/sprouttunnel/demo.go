@@ -14,7 +14,7 @@ import (
 )
 
 func newDemoCommand() *cobra.Command {
-	o := demo.Defaults()
+	o, showDashboard := demo.Defaults(), false
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Compare a call beside a download, without the tunnel and through it",
@@ -25,6 +25,7 @@ machine and sends nothing beyond it.
 
 It needs no privilege where user namespaces are allowed. Elsewhere, use sudo.`,
 		Example: `  sprouttunnel demo
+  sprouttunnel demo --dashboard
   sprouttunnel demo --down commute.down --up commute.up --duration 2m
   sprouttunnel demo --down 20 --up 5 --loss 0.01 --queue codel
   sprouttunnel demo --down2 10 --multipath bond`,
@@ -32,6 +33,12 @@ It needs no privilege where user namespaces are allowed. Elsewhere, use sudo.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 			defer stop()
+			if showDashboard {
+				if !cmd.Flags().Changed("duration") {
+					o.Duration = demo.MaxDuration
+				}
+				return demo.RunDashboard(ctx, o, cmd.OutOrStdout(), cmd.ErrOrStderr())
+			}
 			return demo.Run(ctx, o, cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
@@ -52,5 +59,7 @@ It needs no privilege where user namespaces are allowed. Elsewhere, use sudo.`,
 	flags.StringVar(&o.Profile, "profile", "", "the tunnel's profile: "+strings.Join(congestion.Profiles, ", "))
 	flags.BoolVar(&o.WebRTC, "webrtc", false, "make the call a real WebRTC video call (needs sprouttunnel-webrtc)")
 	flags.BoolVar(&o.JSON, "json", false, "print every figure as JSON")
+	flags.BoolVar(&showDashboard, "dashboard", false, "watch the tunnel's run in a browser, until Ctrl-C, instead of comparing")
+	cmd.MarkFlagsMutuallyExclusive("json", "dashboard")
 	return cmd
 }
