@@ -25,6 +25,9 @@ func (t *Tunnel) openHistory(c *config.Config, log *zap.Logger) {
 	t.loopGroup.onActivity = t.history.Wake
 }
 
+// PrepareExit saves the history, for a process that is about to exit without ending Run.
+func (t *Tunnel) PrepareExit() { t.history.Finish() }
+
 // usage is the part of a snapshot that a relay's history needs. The whole would cost far more for each client.
 func (r *relay) usage(device string) status.Snapshot {
 	peers := r.peerTable.Load().peers

@@ -94,17 +94,22 @@ func (r *Recorder) addEvent(e Event) {
 	signal(r.dirty)
 }
 
-// Run records until ctx ends, and then saves what is left.
+// Run records until ctx ends.
 func (r *Recorder) Run(ctx context.Context) {
-	stop, saved := make(chan struct{}), make(chan struct{})
-	go func() {
-		defer close(saved)
-		r.keepSaving(stop)
-	}()
+	go r.keepSaving(ctx.Done())
 	r.addEvent(Event{Kind: Started})
 	r.keepSampling(ctx)
+	r.Finish()
+}
+
+// Finish records that the tunnel stops, and saves what is left. Run ends with it.
+func (r *Recorder) Finish() {
 	r.addEvent(Event{Kind: Stopped})
-	close(stop)
+	saved := make(chan struct{})
+	go func() {
+		defer close(saved)
+		r.store.save(time.Now())
+	}()
 	select {
 	case <-saved:
 	case <-time.After(stopTimeout):
@@ -164,7 +169,6 @@ func (r *Recorder) sleep(ctx context.Context) {
 func (r *Recorder) keepSaving(stop <-chan struct{}) {
 	// A damaged file is reported at the start, and not when someone first needs it.
 	r.store.view(func(*bolt.Tx) error { return nil }, func() {}, func(*batch) {})
-	defer func() { r.store.save(time.Now()) }()
 	for {
 		select {
 		case <-stop:

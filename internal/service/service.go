@@ -31,6 +31,7 @@ func (e ConfigError) Unwrap() error { return e.error }
 type running interface {
 	Reload(context.Context, *config.Config) error
 	Alive(context.Context) error
+	PrepareExit()
 }
 
 // Run carries traffic until a signal ends it or the tunnel fails.
@@ -114,6 +115,7 @@ func (s *supervisor) supervise(ctx context.Context, t running) {
 			// Without its NAT, a relay's kernel takes its clients' segments for its
 			// own and resets them. The next start takes over, as after a crash.
 			s.log.Info("leaving the host set up for a restart")
+			t.PrepareExit()
 			os.Exit(0)
 		case <-probes:
 			s.probe(ctx, t)

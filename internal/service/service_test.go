@@ -37,6 +37,8 @@ func (f *fake) Reload(_ context.Context, c *config.Config) error {
 	return f.refusal
 }
 
+func (*fake) PrepareExit() {}
+
 func (f *fake) Alive(ctx context.Context) error {
 	if !f.stuck {
 		return nil

@@ -38,7 +38,8 @@ func TestHistoryExplainsACallAfterARestart(t *testing.T) {
 	w.laptop.historySays("The call dropped out on eth0, because nothing came from the relay")
 	up.Stop()
 	down.Stop()
-	w.laptop.stop()
+	must(t, w.laptop.daemon.Signal(unix.SIGQUIT)) // as `systemctl restart` does
+	must(t, w.laptop.daemon.Wait(within(t, waitTimeout)))
 	stored := w.laptop.read(historyFile)
 	for _, address := range []string{relay4.String(), server4.String()} {
 		if strings.Contains(stored, address) {
@@ -71,6 +72,11 @@ func TestHistorySaysWhyTheTunnelMoved(t *testing.T) {
 	w.laptop.historySays("Moved from eth0 to wlan0: ")
 	w.laptop.sprouttunnel("pause")
 	w.laptop.historySays("Paused")
+	for _, e := range w.laptop.history().Events {
+		if e.Kind == history.LinkDown && e.Link != "eth0" {
+			t.Errorf("a link that the laptop never had: %s", e.Text)
+		}
+	}
 }
 
 func TestAFullDiskOrADamagedHistoryStopsNothing(t *testing.T) {
