@@ -2,12 +2,15 @@ package tunnel
 
 import (
 	"cmp"
+	"net/netip"
+	"slices"
 	"strconv"
 
 	"go.uber.org/zap"
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/history"
+	"sprouttunnel/internal/netmon"
 	"sprouttunnel/internal/speedtest"
 	"sprouttunnel/internal/status"
 )
@@ -17,7 +20,7 @@ const shownConversations = 8
 
 // openHistory must come before the loops run.
 func (t *Tunnel) openHistory(c *config.Config, log *zap.Logger) {
-	snapshot := t.snapshot
+	snapshot := func() status.Snapshot { return withoutDeadEnds(t.snapshot()) }
 	if r, ok := t.role.(*relay); ok {
 		snapshot = func() status.Snapshot { return r.usage(c.Interface) }
 	}
@@ -27,6 +30,18 @@ func (t *Tunnel) openHistory(c *config.Config, log *zap.Logger) {
 
 // PrepareExit saves the history, for a process that is about to exit without ending Run.
 func (t *Tunnel) PrepareExit() { t.history.Finish() }
+
+// withoutDeadEnds drops a client's paths if the host has a route for none. The session
+// keeps one even then, and the history would blame its silence on the link or the relay.
+func withoutDeadEnds(s status.Snapshot) status.Snapshot {
+	if relay := &s.Peers[0]; !slices.ContainsFunc(relay.Paths, func(p status.Path) bool {
+		endpoint, err := netip.ParseAddrPort(p.Endpoint)
+		return err == nil && netmon.HasRoute(endpoint.Addr())
+	}) {
+		relay.Paths = nil
+	}
+	return s
+}
 
 // usage is the part of a snapshot that a relay's history needs. The whole would cost far more for each client.
 func (r *relay) usage(device string) status.Snapshot {

@@ -73,6 +73,7 @@ func (c *Call) addBadTime(start, end time.Time, sec second) {
 		direction = "send"
 	}
 	c.BadSeconds[sec.cause] += end.Sub(start).Seconds()
+	c.reviseOnset(start, sec.cause)
 	if n := len(c.Moments); n == 0 || !c.Moments[n-1].goesOn(start, sec.cause) {
 		if n == maxMoments {
 			least := slices.MinFunc(c.Moments, func(a, b Moment) int {
@@ -89,6 +90,22 @@ func (c *Call) addBadTime(start, end time.Time, sec second) {
 	m.Seconds = end.Sub(m.Start).Seconds()
 	m.WorstDelaySeconds = rounded(max(m.WorstDelaySeconds, sec.send.worstDelay, sec.receive.worstDelay))
 	m.WorstLoss = rounded(max(m.WorstLoss, sec.send.loss, sec.receive.loss))
+}
+
+// reviseOnset gives an outage the second or two in which it began, when it looked like a slow link.
+func (c *Call) reviseOnset(at time.Time, cause Cause) {
+	if len(c.Moments) == 0 || !slices.Contains([]Cause{CauseNoLink, CausePortal, CauseRelay, CauseSilence, CauseMove}, cause) {
+		return
+	}
+	m := &c.Moments[len(c.Moments)-1]
+	if m.Seconds > 2 || !m.Start.Add(duration(m.Seconds)).Equal(at) || (m.Cause != CauseSlowLink && m.Cause != CauseTransfer) {
+		return
+	}
+	if c.BadSeconds[m.Cause] -= m.Seconds; c.BadSeconds[m.Cause] <= 0 {
+		delete(c.BadSeconds, m.Cause)
+	}
+	c.BadSeconds[cause] += m.Seconds
+	m.Cause = cause
 }
 
 func (m Moment) goesOn(at time.Time, cause Cause) bool {

@@ -54,7 +54,7 @@ func TestWhoseFaultItWas(t *testing.T) {
 		"loss":                 {lossy, CauseLoss},
 		"loss that is repaired": {func(s *status.Snapshot, p *status.Peer, l *status.Path) {
 			lossy(s, p, l)
-			p.Repair.Resent, p.Repair.Recovered = p.Repair.Resent+10, p.Repair.Recovered+10
+			p.Repair.Resent, p.Repair.Recovered = p.Repair.Resent+12, p.Repair.Recovered+10
 		}, ""},
 		"a copy on a good link": {func(s *status.Snapshot, p *status.Peer, l *status.Path) {
 			competing(s, p, l)
@@ -120,6 +120,17 @@ func TestWhyWasMyTenOClockCallBad(t *testing.T) {
 		middle, err := r.Report(r.t.Context(), Request{Since: report.Calls[0].Start.Add(time.Minute), Until: report.Calls[0].Start.Add(2 * time.Minute)})
 		if err != nil || len(middle.Calls) != 1 {
 			r.t.Errorf("a period inside the first call has %+v, %v", middle.Calls, err)
+		}
+	})
+}
+
+func TestTheStartOfAnOutageIsNoSlowLink(t *testing.T) {
+	inRig(t, laptop(), func(r *rig) {
+		r.talk(5, fine)
+		r.talk(1, func(_ *status.Snapshot, _ *status.Peer, l *status.Path) { queued(&l.Send) })
+		r.talk(3, silent)
+		if c := r.report(time.Hour, 0).Calls[0]; len(c.Moments) != 1 || c.Moments[0].Seconds != 4 || !maps.Equal(c.BadSeconds, map[Cause]float64{CauseSilence: 4}) {
+			r.t.Errorf("got %+v", c)
 		}
 	})
 }

@@ -68,8 +68,8 @@ type judge struct {
 type lossBalance float64
 
 // settle returns the share of a second's packets that stayed lost.
-func (b *lossBalance) settle(linkLoss float64, packets, repaired uint64) float64 {
-	balance := float64(*b) + linkLoss*float64(packets) - float64(repaired)
+func (b *lossBalance) settle(linkLoss float64, packets uint64, repaired float64) float64 {
+	balance := float64(*b) + linkLoss*float64(packets) - repaired
 	*b = lossBalance(max(min(balance, 0), -maxRepairCredit))
 	return min(max(balance, 0)/float64(max(packets, 1)), 1)
 }
@@ -82,8 +82,9 @@ func (j *judge) second(at time.Time, last, next status.Snapshot) second {
 		j.movedAt = at
 	}
 	sent, expired := rise(was.Send.Packets, is.Send.Packets), rise(was.Drops["expired"], is.Drops["expired"])
-	sec.send.loss = j.sendLoss.settle(sec.send.loss, sent, rise(was.Repair.Resent, is.Repair.Resent))
-	sec.receive.loss = j.receiveLoss.settle(sec.receive.loss, rise(was.Receive.Packets, is.Receive.Packets), rise(was.Repair.Recovered, is.Repair.Recovered))
+	resent, recovered := float64(rise(was.Repair.Resent, is.Repair.Resent)), float64(rise(was.Repair.Recovered, is.Repair.Recovered))
+	sec.send.loss = j.sendLoss.settle(sec.send.loss, sent, resent*(1-sec.send.loss)) // The link loses repairs too.
+	sec.receive.loss = j.receiveLoss.settle(sec.receive.loss, rise(was.Receive.Packets, is.Receive.Packets), recovered)
 	// The queue drops a call's packets when the link has no room for them in time.
 	shed := float64(expired) / float64(max(sent+expired, 1))
 	sec.send.loss = min(sec.send.loss+shed, 1)

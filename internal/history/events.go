@@ -65,7 +65,7 @@ func works(p status.Path) bool {
 func linkEvents(was, is status.Peer) (events []Event) {
 	connected := was.State == status.StateConnected && is.State == status.StateConnected
 	for _, path := range was.Paths {
-		if now, exists := pathNamed(is, path.Name); !exists || (connected && works(path) && now.State == pathSilent) {
+		if now, exists := pathNamed(is, path.Name); (!exists && was.State == status.StateConnected) || (connected && works(path) && now.State == pathSilent) {
 			events = append(events, Event{Kind: LinkDown, Link: path.Name})
 		}
 	}

@@ -25,7 +25,6 @@ type sample struct {
 }
 
 func (s *sampler) sample(now time.Time, next status.Snapshot) sample {
-	next = withoutPlaceholder(next)
 	span := intervalFor(next)
 	if s.busy {
 		span = max(now.Sub(s.lastAt), time.Millisecond)
@@ -46,15 +45,6 @@ func (s *sampler) sample(now time.Time, next status.Snapshot) sample {
 	s.last, s.lastAt, s.busy = next, now, total.busy > 0 || next.PausedSeconds > 0 || s.calls.call != nil
 	found.idle = !s.busy
 	return found
-}
-
-// withoutPlaceholder drops the path that a client has before it knows its links, which has a number for a name.
-func withoutPlaceholder(s status.Snapshot) status.Snapshot {
-	if relay := relayOf(s); s.Role == status.RoleClient && len(relay.Paths) == 1 && relay.Paths[0].Name == "0" {
-		relay.Paths = nil
-		s.Peers = []status.Peer{relay}
-	}
-	return s
 }
 
 // relayOf returns a client's only peer.

@@ -36,6 +36,8 @@ func TestHistoryExplainsACallAfterARestart(t *testing.T) {
 	w.laptop.historySays("Call at")
 	w.blackOut()
 	w.laptop.historySays("The call dropped out on eth0, because nothing came from the relay")
+	must(t, w.laptop.SetUp("eth0", false))
+	w.laptop.historySays("because this computer had no network")
 	up.Stop()
 	down.Stop()
 	must(t, w.laptop.daemon.Signal(unix.SIGQUIT)) // as `systemctl restart` does
