@@ -87,6 +87,7 @@ bench:
 define install-tree
 	install -Dm755 $(1) "$(2)$(3)/bin/sprouttunnel"
 	sed 's|/usr/bin/sprouttunnel|$(3)/bin/sprouttunnel|' deploy/systemd/sprouttunnel.service | install -Dm644 /dev/stdin "$(2)$(4)/sprouttunnel.service"
+	sed 's|/usr/bin/sprouttunnel|$(3)/bin/sprouttunnel|' deploy/systemd/sprouttunnel-notify.service | install -Dm644 /dev/stdin "$(2)$(3)/lib/systemd/user/sprouttunnel-notify.service"
 	$(BINARY) man | gzip -9n | install -Dm644 /dev/stdin "$(2)$(3)/share/man/man8/sprouttunnel.8.gz"
 	$(BINARY) completion bash | install -Dm644 /dev/stdin "$(2)$(3)/share/bash-completion/completions/sprouttunnel"
 	$(BINARY) completion zsh | install -Dm644 /dev/stdin "$(2)$(3)/share/zsh/site-functions/_sprouttunnel"
@@ -109,7 +110,8 @@ install: $(BINARY) $(NOTICES)
 uninstall:
 	@if $(LIVE_SYSTEMD) && $(OUR_UNIT); then systemctl disable --now sprouttunnel.service; fi
 	@if $(LIVE) && [ -x "$(PREFIX)/bin/sprouttunnel" ]; then "$(PREFIX)/bin/sprouttunnel" unblock || true; fi
-	rm -f "$(DESTDIR)$(PREFIX)/bin/sprouttunnel" "$(DESTDIR)$(UNITDIR)/sprouttunnel.service"
+	rm -f "$(DESTDIR)$(PREFIX)/bin/sprouttunnel" "$(DESTDIR)$(UNITDIR)/sprouttunnel.service" \
+		"$(DESTDIR)$(PREFIX)/lib/systemd/user/sprouttunnel-notify.service"
 	rm -rf $(patsubst %,"$(DESTDIR)$(PREFIX)/share/%",doc/sprouttunnel man/man8/sprouttunnel.8.gz \
 		bash-completion/completions/sprouttunnel zsh/site-functions/_sprouttunnel fish/vendor_completions.d/sprouttunnel.fish)
 	@if $(LIVE_SYSTEMD); then systemctl daemon-reload; fi

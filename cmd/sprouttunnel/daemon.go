@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"os"
 
@@ -8,6 +9,7 @@ import (
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/api"
+	"sprouttunnel/internal/status"
 )
 
 // daemonFlags adds the flags that choose a daemon, and returns a way to find it.
@@ -32,5 +34,18 @@ func daemonFlags(cmd *cobra.Command) func() (api.Client, error) {
 			return daemon, findErr
 		}
 		return api.Client{}, err
+	}
+}
+
+// fetchWhenFound looks for the daemon until it has found it, for a command that may start first.
+func fetchWhenFound(ctx context.Context, find func() (api.Client, error)) func() (status.Snapshot, error) {
+	var daemon api.Client
+	return func() (s status.Snapshot, err error) {
+		if daemon == (api.Client{}) {
+			if daemon, err = find(); err != nil {
+				return s, err
+			}
+		}
+		return daemon.Status(ctx)
 	}
 }

@@ -1,7 +1,10 @@
 package main
 
 import (
+	"context"
 	"errors"
+	"fmt"
+	"io"
 	"os"
 	"os/signal"
 	"syscall"
@@ -9,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/status"
 )
 
@@ -25,6 +29,8 @@ membership of the group sprouttunnel.`,
 	}
 	findDaemon := daemonFlags(cmd)
 	asJSON := cmd.Flags().Bool("json", false, "print JSON; with --watch, one line for each update")
+	asLine := cmd.Flags().Bool("line", false, "print one short line, for a status bar; with --watch, one for each update")
+	cmd.MarkFlagsMutuallyExclusive("json", "line")
 	watch := cmd.Flags().BoolP("watch", "w", false, "keep updating, with graphs, until q or Ctrl-C")
 	interval := cmd.Flags().Duration("interval", time.Second, "time between updates of --watch")
 
@@ -38,6 +44,9 @@ membership of the group sprouttunnel.`,
 			var restore func()
 			ctx, restore = status.QuitOnKey(ctx, cmd.InOrStdin(), cmd.OutOrStdout())
 			defer restore()
+		}
+		if *asLine {
+			return writeLines(ctx, cmd.OutOrStdout(), fetchWhenFound(ctx, findDaemon), *watch, *interval)
 		}
 		daemon, err := findDaemon()
 		if err != nil {
@@ -57,4 +66,29 @@ membership of the group sprouttunnel.`,
 		return status.WriteText(cmd.OutOrStdout(), snapshot)
 	}
 	return cmd
+}
+
+// writeLines treats a stopped daemon as a state to show, since a bar hides or marks a command that fails.
+func writeLines(ctx context.Context, w io.Writer, fetch func() (status.Snapshot, error), watch bool, interval time.Duration) error {
+	for ticks := time.Tick(interval); ; {
+		line := "off"
+		switch s, err := fetch(); {
+		case ctx.Err() != nil:
+			return nil
+		case err == nil:
+			line = status.Line(s)
+		case errors.Is(err, api.ErrNotRunning):
+		case watch && !errors.Is(err, api.ErrDenied):
+			line = "no answer"
+		default:
+			return err
+		}
+		if _, err := fmt.Fprintln(w, line); err != nil || !watch {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+		case <-ticks:
+		}
+	}
 }

@@ -14,6 +14,7 @@ umask: 0o022
 contents:
   - {expand: true, src: "${STAGE}/usr/bin/*", dst: /usr/bin/}
   - {expand: true, src: "${STAGE}/usr/lib/systemd/system/*", dst: /usr/lib/systemd/system/}
+  - {expand: true, src: "${STAGE}/usr/lib/systemd/user/*", dst: /usr/lib/systemd/user/}
   - {expand: true, src: "${STAGE}/usr/share/man/man8/*", dst: /usr/share/man/man8/}
   - {expand: true, src: "${STAGE}/usr/share/bash-completion/completions/*", dst: /usr/share/bash-completion/completions/}
   - {expand: true, src: "${STAGE}/usr/share/fish/vendor_completions.d/*", dst: /usr/share/fish/vendor_completions.d/}

@@ -18,6 +18,12 @@ on relay cmp /root/good.toml $file
 says enabled on relay systemctl is-enabled sprouttunnel
 works
 
+step "the package makes the group, whose members alone reach the sandboxed daemon"
+on laptop useradd --groups sprouttunnel member
+says 'relay: connected' on laptop runuser -u member -- sprouttunnel status --config $file
+says 'usermod -aG' on laptop sh -c 'runuser -u nobody -- sprouttunnel status 2>&1 || true'
+on laptop test -s /usr/lib/systemd/user/sprouttunnel-notify.service
+
 step "a stop restores resolved's DNS and the rest of the host"
 on laptop systemctl stop sprouttunnel
 [ "$(property laptop Result)" = success ]
