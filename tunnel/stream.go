@@ -164,7 +164,9 @@ func (cl *client) describeTCP(relay *status.Peer) {
 	}
 	resolve(&relay.Endpoint)
 	for i := range relay.Paths {
-		resolve(&relay.Paths[i].Endpoint)
+		if resolve(&relay.Paths[i].Endpoint); relay.Paths[i].Name == session.StreamName {
+			relay.Paths[i].Link = route.Link
+		}
 	}
 	if relay.Reason != "" && err != nil {
 		relay.Reason += "; TCP fails too: " + err.Error()

@@ -47,8 +47,6 @@ type watcher struct {
 	plans []status.DataPlan
 }
 
-
-
 // observe returns the notices that hold now. s is empty unless the daemon is running.
 func (w *watcher) observe(now time.Time, s status.Snapshot, running bool) map[topic]notice {
 	w.followConnection(now, s, running)
@@ -77,7 +75,7 @@ var planSummaries = map[string]string{status.PlanNear: "%s is near its data cap"
 func (w *watcher) followConnection(now time.Time, s status.Snapshot, running bool) {
 	w.ran = w.ran || running
 	relay, _ := s.Relay()
-	if relay.State == status.StateConnected && !s.Direct {
+	if relay.State == status.StateConnected {
 		if w.downSince = (time.Time{}); w.connection != (notice{}) {
 			w.connection = notice{summary: "The tunnel is back", body: "Traffic goes through the relay again."}
 		}
@@ -89,8 +87,6 @@ func (w *watcher) followConnection(now time.Time, s status.Snapshot, running boo
 		w.downSince = now
 	}
 	switch {
-	case s.Direct:
-		w.connection = notice{"The relay is down, so traffic goes out directly", "It is unprotected, and calls may lag, until the relay answers.", true}
 	case now.Sub(w.downSince) < patience:
 	case !running:
 		w.connection = notice{summary: "SproutTunnel has stopped", body: "Start it with “sudo systemctl start sprouttunnel”."}
@@ -106,7 +102,7 @@ func (w *watcher) followLink(now time.Time, s status.Snapshot) {
 	if !ok || relay.State != status.StateConnected {
 		return
 	}
-	if link := cmp.Or(path.Link, path.Name); link != w.link {
+	if link := path.Interface(); link != w.link {
 		moved := w.link != ""
 		if w.link, w.metered = link, (notice{}); moved && path.Metered && now.Sub(w.meteredAt) >= meteredQuiet {
 			w.metered, w.meteredAt = notice{summary: "Now on " + link + ", which is metered"}, now

@@ -72,23 +72,23 @@ func configure(c *config.Config, s status.Snapshot, request Request) (test setup
 	if c.Client == nil {
 		return test, errors.New("this is a relay: run the speed test on a client")
 	}
-	relay := s.Peers[0]
-	active := slices.IndexFunc(relay.Paths, func(p status.Path) bool { return p.State == session.PathActive.String() })
-	if relay.State != status.StateConnected || active < 0 {
+	relay, _ := s.Relay()
+	path, ok := relay.ActivePath()
+	if relay.State != status.StateConnected || !ok {
 		return test, errors.New("the tunnel is not connected, so there is nothing to measure: `sprouttunnel status` says why")
 	}
-	if test.MaxBytes, err = request.Limit(); err != nil {
+	if test.MaxBytes, err = allowance(s, request); err != nil {
 		return test, err
 	}
-	path, subnet, options := relay.Paths[active], preferIPv4(c.Addresses), udp.Config{NoOffload: c.DisableOffload}
+	subnet, options := preferIPv4(c.Addresses), udp.Config{NoOffload: c.DisableOffload}
 	test.Keys = session.ClientConfig{PrivateKey: c.PrivateKey, RelayKey: c.Client.RelayKey, PresharedKey: c.Client.PresharedKey}
-	test.Link, test.PathMTU = path.Name, path.PathMTU
+	test.Link, test.PathMTU = path.Interface(), path.PathMTU
 	test.Tunnel = way{
 		Relay:  netip.AddrPortFrom(subnet.Masked().Addr().Next(), c.Client.Endpoints[0].Port),
 		Listen: func() (*udp.Socket, error) { return listenInside(c.Interface, options) },
 	}
 	endpoint, err := netip.ParseAddrPort(path.Endpoint)
-	if overTCP := path.Name == "tcp"; err != nil || overTCP {
+	if err != nil || path.Name == session.StreamName {
 		return test, nil
 	}
 	host, err := hostnet.Look(c.Interface, endpoint.Addr())
@@ -102,6 +102,26 @@ func configure(c *config.Config, s status.Snapshot, request Request) (test setup
 	}
 	test.Direct = way{Relay: endpoint, Listen: func() (*udp.Socket, error) { return outside.ListenUDP(links[link], options) }}
 	return test, nil
+}
+
+// allowance spends at most half of what is left of the data plan of any link in use.
+func allowance(s status.Snapshot, request Request) (bytes int64, err error) {
+	if bytes, err = request.Limit(); err != nil {
+		return 0, err
+	}
+	relay, _ := s.Relay()
+	for _, path := range relay.Paths {
+		inUse := slices.ContainsFunc([]session.PathState{session.PathActive, session.PathBonded, session.PathCalls},
+			func(state session.PathState) bool { return state.String() == path.State })
+		plan, _ := s.PlanOf(path.Interface())
+		if left, capped := plan.Left(); inUse && capped {
+			if bytes = int64(min(uint64(bytes), left/2)); bytes < MinBytes {
+				return 0, fmt.Errorf("%s has only %s left under its data cap, and a test needs %s: use another link, or raise `cap`",
+					path.Interface(), status.Size(float64(left)), status.Size(2*MinBytes))
+			}
+		}
+	}
+	return bytes, nil
 }
 
 // listenInside opens a socket that can send only into the tunnel, whatever address the relay names.

@@ -1,6 +1,7 @@
 package speedtest
 
 import (
+	"slices"
 	"time"
 
 	"sprouttunnel/internal/ring"
@@ -10,8 +11,11 @@ import (
 const (
 	// maxInFlight is the most payload that Linux keeps in a queue, under its default limit of 4 MiB on a send buffer.
 	maxInFlight = 3_600_000
-	// maxAcks bounds those that wait to be sent. A later one says all that an earlier did.
+	// maxAcks bounds those that wait to be sent.
 	maxAcks = 256
+	// ackSpacing keeps acknowledgements under the rate at which the tunnel would take
+	// their flow for a video call, and slow a transfer for it. It never does so for TCP's.
+	ackSpacing = 8 * time.Millisecond
 )
 
 // A source sends a phase's transfer.
@@ -62,19 +66,31 @@ func (s *source) rising() bool {
 // A sink receives a phase's transfer.
 type sink struct {
 	receiver *tcp.Receiver
-	waiting  ring.Queue[tcp.Ack]
 	payload  int
+	// waiting are sent together from sendAt, and the next ones ackSpacing later.
+	waiting []tcp.Ack
+	sendAt  time.Duration
 }
 
 func newSink(payload int) *sink {
 	s := &sink{payload: payload}
 	s.receiver = tcp.NewReceiver(func(a *tcp.Ack) {
-		if s.waiting.Len() == maxAcks {
-			s.waiting.Pop()
+		if n := len(s.waiting); n == maxAcks || n > 0 && covers(a, &s.waiting[n-1]) {
+			s.waiting = s.waiting[:n-1]
 		}
-		s.waiting.Push(*a)
+		s.waiting = append(s.waiting, *a)
 	})
 	return s
+}
+
+// covers reports whether a later acknowledgement names every segment that an earlier one does.
+func covers(later, earlier *tcp.Ack) bool {
+	for _, old := range earlier.Blocks[:earlier.NumBlocks] {
+		if old.To > later.Next && !slices.ContainsFunc(later.Blocks[:later.NumBlocks], func(b tcp.Block) bool { return b.From <= old.From && b.To >= old.To }) {
+			return false
+		}
+	}
+	return true
 }
 
 // receive returns the payload so far. It ignores what no source could have sent, which bounds its memory.
@@ -86,15 +102,18 @@ func (s *sink) receive(now time.Duration, segment tcp.Segment) int64 {
 }
 
 func (s *sink) next(now time.Duration) (ack tcp.Ack, ok bool) {
-	if s.receiver.Tick(now); s.waiting.Len() == 0 {
+	if s.receiver.Tick(now); len(s.waiting) == 0 || now < s.sendAt {
 		return ack, false
 	}
-	return s.waiting.Pop(), true
+	if ack, s.waiting = s.waiting[0], s.waiting[1:]; len(s.waiting) == 0 {
+		s.sendAt = now + ackSpacing
+	}
+	return ack, true
 }
 
 func (s *sink) deadline() time.Duration {
-	if s.waiting.Len() > 0 {
-		return 0
+	if len(s.waiting) > 0 {
+		return s.sendAt
 	}
-	return s.receiver.Deadline()
+	return max(s.sendAt, s.receiver.Deadline())
 }

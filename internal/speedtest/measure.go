@@ -16,11 +16,12 @@ import (
 const (
 	// timeLimit leaves a second of the promised thirty for the command itself.
 	timeLimit = 29 * time.Second
-	// tunnelTime is the tunnel's part of it. Without the tunnel, queues take as long to empty as to fill.
-	tunnelTime             = 13 * time.Second
-	idleLength, loadLength = time.Second, 4 * time.Second
+	// tunnelTime bounds the tunnel's part of it.
+	tunnelTime = 15 * time.Second
+	// The tunnel needs seconds to find a link's rate. Without it, a queue takes as long to empty as to fill.
+	idleLength, tunnelLength, directLength = time.Second, 5500 * time.Millisecond, 3500 * time.Millisecond
 	// usualTime only scales the progress.
-	usualTime = 2*idleLength + 5*loadLength
+	usualTime = 2*idleLength + 2*tunnelLength + 3*directLength
 
 	// directPacket crosses nearly every path, and wastes under 1% more than a full packet does.
 	directPacket = 1280
@@ -54,13 +55,15 @@ type setup struct {
 	MaxBytes int64
 }
 
-// plan returns the phases of one half of a test. Each packet is charged with an acknowledgement of its own.
-func plan(maxBytes int64, packetSize, wrapping int) []order {
-	packets := float64(maxBytes-callBytes) / 2 / float64(packetSize+maxAckPacket+2*wrapping)
+// plan returns the phases of one half of a test. The halves share the data as they do the time, and
+// each packet is charged with an acknowledgement of its own.
+func plan(maxBytes int64, length time.Duration, packetSize, wrapping int) []order {
+	share := float64(length) / float64(tunnelLength+directLength)
+	packets := share * float64(maxBytes-callBytes) / float64(packetSize+maxAckPacket+2*wrapping)
 	return []order{
 		{Load: idle, Length: idleLength},
-		{Load: down, Length: loadLength, PacketSize: uint16(packetSize), Packets: uint32(packets * downloadShare)},
-		{Load: up, Length: loadLength, PacketSize: uint16(packetSize), Packets: uint32(packets * (1 - downloadShare))},
+		{Load: down, Length: length, PacketSize: uint16(packetSize), Packets: uint32(packets * downloadShare)},
+		{Load: up, Length: length, PacketSize: uint16(packetSize), Packets: uint32(packets * (1 - downloadShare))},
 	}
 }
 
@@ -81,7 +84,7 @@ func measure(ctx context.Context, c setup, show func(Update)) (*Result, error) {
 		}
 	}
 	// The tunnel goes first, since the other half would leave it with a false idea of the link.
-	inside, err := t.visit(ctx, c.Tunnel, "through the tunnel", time.Since(t.start)+tunnelTime, plan(c.MaxBytes, transport.MTU, tunnelWrapping))
+	inside, err := t.visit(ctx, c.Tunnel, "through the tunnel", time.Since(t.start)+tunnelTime, plan(c.MaxBytes, tunnelLength, transport.MTU, tunnelWrapping))
 	if err != nil {
 		return nil, err
 	}
@@ -93,7 +96,7 @@ func measure(ctx context.Context, c setup, show func(Update)) (*Result, error) {
 	if reachable != nil {
 		result.Direct.Failure = "no UDP gets through to the relay"
 	} else {
-		outside, err := t.visit(ctx, c.Direct, "without the tunnel", timeLimit, plan(c.MaxBytes, min(directPacket, cmp.Or(c.PathMTU, directPacket)), 0))
+		outside, err := t.visit(ctx, c.Direct, "without the tunnel", timeLimit, plan(c.MaxBytes, directLength, min(directPacket, cmp.Or(c.PathMTU, directPacket)), 0))
 		if err != nil {
 			return nil, err
 		}

@@ -5,12 +5,8 @@ import (
 	"time"
 )
 
-const (
-	// warmUp is left out of a phase's figures, up to half of the phase.
-	warmUp = time.Second
-	// maxSamples is over twice the frames of the longest phase.
-	maxSamples = 2048
-)
+// maxSamples is over twice the frames of the longest phase.
+const maxSamples = 2048
 
 // A meter keeps what arrived in one phase. The receiver has it, so that only figures cross the link.
 type meter struct {
@@ -32,10 +28,11 @@ func (m *meter) add(sent, arrived time.Duration) {
 }
 
 // finish needs a sample. The phase lasts from the first until now, and so
-// includes the time that the link took to empty its queue.
+// includes the time that the link took to empty its queue. Only its second half
+// counts, because rates and queues take seconds to settle.
 func (m *meter) finish(now time.Duration, complete bool) report {
 	first := m.samples[0].arrived
-	from, next := first+min(warmUp, (now-first)/2), 1
+	from, next := first+(now-first)/2, 1
 	for next < len(m.samples) && m.samples[next].arrived <= from {
 		next++
 	}

@@ -67,7 +67,7 @@ func (b *bench) startRelay() {
 
 // start gives the visit the time that is usually left after the tunnel's.
 func (b *bench) start(maxBytes int64) {
-	b.visit = must(newVisit(b.now, b.now+19*time.Second, b.keys, relayAddr, plan(maxBytes, directPacket, 0)))
+	b.visit = must(newVisit(b.now, b.now+16*time.Second, b.keys, relayAddr, plan(maxBytes, directLength, directPacket, 0)))
 }
 
 // relayNow differs from the client's clock.

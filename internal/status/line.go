@@ -1,6 +1,7 @@
 package status
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 )
@@ -25,6 +26,9 @@ func (p Peer) ActivePath() (Path, bool) {
 	return p.Paths[i], true
 }
 
+// Interface names the link that a client's path takes.
+func (p Path) Interface() string { return cmp.Or(p.Link, p.Name) }
+
 // Line sums up a snapshot for a status bar.
 func Line(s Snapshot) string {
 	relay, isClient := s.Relay()
@@ -34,8 +38,6 @@ func Line(s Snapshot) string {
 		return fmt.Sprintf("%d of %d clients", len(connected), len(s.Peers))
 	case s.PausedSeconds > 0:
 		return "paused " + age(s.PausedSeconds)
-	case s.Direct:
-		return "direct"
 	case relay.State != StateConnected && len(s.Portals) > 0:
 		return "portal"
 	case relay.State != StateConnected:
@@ -46,8 +48,8 @@ func Line(s Snapshot) string {
 	if !ok { // The first release names no path.
 		return line
 	}
-	if plan, _ := s.PlanOf(path.Name); plan.CapBytes > 0 {
+	if plan, _ := s.PlanOf(path.Interface()); plan.CapBytes > 0 {
 		line += fmt.Sprintf(", %d%% of cap", 100*plan.UsedBytes/plan.CapBytes)
 	}
-	return Printable(path.Name) + " " + line
+	return Printable(path.Interface()) + " " + line
 }

@@ -110,7 +110,9 @@ type Repair struct {
 // A Path is the tunnel over one of the client's links.
 type Path struct {
 	// Name is the interface at a client, and a number from 0 at a relay.
-	Name       string    `json:"name"`
+	Name string `json:"name"`
+	// Link is the interface under the path named "tcp".
+	Link       string    `json:"link,omitempty"`
 	State      string    `json:"state"`
 	Endpoint   string    `json:"endpoint,omitempty"`
 	RTTSeconds float64   `json:"rtt_seconds"`

@@ -2,13 +2,17 @@ package e2e
 
 import (
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
 
+	"github.com/godbus/dbus/v5"
+
 	"sprouttunnel/config"
 	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/doctor"
+	"sprouttunnel/internal/lab/testbed"
 )
 
 // A user is the arguments with which setpriv becomes someone.
@@ -37,7 +41,7 @@ func (m *machine) addUsers() {
 // attemptAs is attempt for a user other than root.
 func (m *machine) attemptAs(u user, args ...string) (output string, succeeded bool) {
 	m.t.Helper()
-	p, err := m.StartWithEnv(m.env, "setpriv", append(append(u[:len(u):len(u)], "/var/lib/program"), args...)...)
+	p, err := m.StartWithEnv(m.env, "setpriv", slices.Concat(u, user{"/var/lib/program"}, args)...)
 	must(m.t, err)
 	err = p.Wait(within(m.t, waitTimeout))
 	return p.Output() + p.Log(), err == nil
@@ -58,6 +62,10 @@ func TestMembersOfTheGroupNeedNoSudo(t *testing.T) {
 		{member, "status", true, "relay: connected"},
 		{newMember, "status --config " + config.DefaultPath, true, "relay: connected"},
 		{member, "status --config /etc/sprouttunnel/other.toml", false, "not running from"},
+		{member, "status --line", true, "eth0 ↓"},
+		{member, "history --config " + config.DefaultPath, true, "History of sprout0"},
+		{outsider, "history", false, "usermod -aG sprouttunnel"},
+		{outsider, "status --line", false, "usermod -aG sprouttunnel"},
 		{member, "check", false, "permission denied"},
 		{member, "pause 16m", false, "use sudo"},
 		{member, "pause 15m --config " + config.DefaultPath, true, "Paused"},
@@ -75,6 +83,10 @@ func TestMembersOfTheGroupNeedNoSudo(t *testing.T) {
 		t.Error("the outsider paused the tunnel")
 	}
 	saysAll(t, w.laptop.sprouttunnel("pause", "2h"), "Paused")
+	w.laptop.stop()
+	if output, succeeded := w.laptop.attemptAs(member, "status", "--line"); output != "off\n" || !succeeded {
+		t.Errorf("with no daemon, a status bar gets %q", output)
+	}
 }
 
 // ask calls an endpoint of the machine's daemon, as root.
@@ -109,4 +121,48 @@ func TestTheLocalAPITunesAndExaminesTheDaemon(t *testing.T) {
 		lines += f.Level + " " + f.Check + " " + f.What + "\n"
 	}
 	saysAll(t, lines, "ok daemon running on sprout0", "ok forwarding on")
+}
+
+// A desktop takes notifications on a session bus.
+type desktop chan string
+
+func (desktop) GetCapabilities() ([]string, *dbus.Error) { return []string{"body"}, nil }
+
+func (d desktop) Notify(_ string, _ uint32, _, summary, _ string, _ []string, _ map[string]dbus.Variant, _ int32) (uint32, *dbus.Error) {
+	d <- summary
+	return 1, nil
+}
+
+// startDesktop runs a session bus in the machine, for any of its users.
+func (m *machine) startDesktop() (d desktop, env string) {
+	const address = "unix:path=/run/session-bus"
+	m.write("/run/bus.conf", `<busconfig><listen>`+address+`</listen><policy context="default">
+<allow user="*"/><allow own="*"/><allow send_destination="*"/><allow receive_sender="*"/></policy></busconfig>`)
+	_, err := m.Start(installed(m.t, "dbus-daemon"), "--nofork", "--config-file", "/run/bus.conf")
+	must(m.t, err)
+	var bus *dbus.Conn
+	eventually(m.t, "the bus answers", func() bool {
+		return m.Do(func() (err error) { bus, err = dbus.Connect(address); return err }) == nil
+	})
+	m.t.Cleanup(func() { _ = bus.Close() })
+	d = make(desktop, 10)
+	must(m.t, bus.Export(d, "/org/freedesktop/Notifications", "org.freedesktop.Notifications"))
+	_, err = bus.RequestName("org.freedesktop.Notifications", 0)
+	must(m.t, err)
+	return d, "DBUS_SESSION_BUS_ADDRESS=" + address
+}
+
+func TestAMemberIsNotifiedOfTheDataCap(t *testing.T) {
+	w := newWorld(t)
+	w.configure()
+	w.laptop.addDataPlan("eth0", `cap = "1 MB"`)
+	w.laptop.addUsers()
+	screen, env := w.laptop.startDesktop()
+	notifier, err := w.laptop.StartWithEnv([]string{env}, "setpriv", slices.Concat(member, user{"/var/lib/program", "notify"})...)
+	must(t, err)
+	eventually(t, "the notifier waits for the daemon", func() bool { return strings.Contains(notifier.Log(), "not running") })
+	w.connect()
+	w.transfer(w.route(server4), testbed.Down)
+	eventually(t, "the desktop is told", func() bool { return len(screen) > 0 && <-screen == "eth0 has reached its data cap" })
+	must(t, notifier.Stop())
 }

@@ -68,10 +68,15 @@ func TestASpeedTestSaysWhatTheRelayNeeds(t *testing.T) {
 	}
 }
 
-func TestWhereUDPIsBlockedASpeedTestHasOnlyTheTunnel(t *testing.T) {
+func TestASpeedTestOverTCPKeepsToTheDataPlan(t *testing.T) {
 	w := newWorld(t)
 	w.configureWithTCP("443")
+	w.laptop.addDataPlan("eth0", `cap = "11 MB"`)
 	w.blackOut()
 	w.connect()
-	saysAll(t, w.laptop.sprouttunnel("speedtest", "--max-data", "5MB"), "Mbit/s", "no UDP gets through")
+	output, _ := w.laptop.attempt("speedtest")
+	saysAll(t, output, "up to 5.4 MB, half of what is left", "Mbit/s", "no UDP gets through")
+	eventually(t, "the test is charged", func() bool { return w.laptop.dataPlan().UsedBytes > 1_000_000 })
+	output, _ = w.laptop.attempt("speedtest")
+	saysAll(t, output, "left under its data cap")
 }

@@ -14,10 +14,10 @@ import (
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/measure"
-	"sprouttunnel/internal/tcp"
 	"sprouttunnel/internal/lab/trace"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/session/links"
+	"sprouttunnel/internal/tcp"
 	"sprouttunnel/internal/transport"
 )
 

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"sprouttunnel/internal/lab/link"
-	"sprouttunnel/internal/tcp"
 	"sprouttunnel/internal/lab/trace"
+	"sprouttunnel/internal/tcp"
 )
 
 // steadyLink returns ten measured seconds of the given loads on a link of one rate.

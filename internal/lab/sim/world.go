@@ -8,8 +8,8 @@ import (
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/measure"
-	"sprouttunnel/internal/tcp"
 	"sprouttunnel/internal/session"
+	"sprouttunnel/internal/tcp"
 	"sprouttunnel/internal/transport"
 )
 
