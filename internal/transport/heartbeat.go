@@ -21,7 +21,7 @@ func (s *sender) heartbeatAt(waiting, tail bool) time.Duration {
 		interval := heartbeatInterval
 		if !s.paper && s.forecastRate > 0 {
 			// A slow link takes longer than that over each packet, and heartbeats would fill a good part of it.
-			interval = min(max(interval, timeFor(MTU, s.forecastRate)), slowestHeartbeat)
+			interval = min(max(interval, timeFor(2*MTU, s.forecastRate)), slowestHeartbeat)
 		}
 		if s.awaitingReply() && !s.paper {
 			// In an outage heartbeats only pile up, so they slow down. The paper's

@@ -124,7 +124,7 @@ func (c *Conn) onFeedback(p *Path, now time.Duration, f *wire.Feedback, isolated
 		return
 	}
 	r.Lost = max(0, r.Lost-p.mtu.onReport(now, p.out.settled, r.Received, r.Lost))
-	r.RealTime = c.queue.RealTime(now)
+	r.RealTime, r.Waiting, r.AccessBack = c.queue.RealTime(now), int64(c.queue.Bytes()), p.in.access.mean
 	r.CallRate, r.Adaptive = c.queue.RealTimeLoad(now)
 	p.losses.Observe(r, loss.Evidence{
 		Isolated: isolated, Competing: p.out.status.Competing, Reliable: p.reliable,

@@ -43,8 +43,8 @@ type Report struct {
 	// RateLimit, unless zero, is the most to send through a policer, and
 	// PriorityLimit the most that flows with priority may take.
 	RateLimit, PriorityLimit float64
-	// InFlight is the bytes still unsettled.
-	InFlight int64
+	// InFlight is the bytes still unsettled, and Waiting those in the fair queue.
+	InFlight, Waiting int64
 	// RTT is the round trip of the newest datagram received, less the time that
 	// the receiver held the report, and SentAt is when that datagram left.
 	// RTT is zero when nothing has arrived since the last report.
@@ -53,8 +53,8 @@ type Report struct {
 	MinRTT time.Duration
 	// Queued is how long the newest datagram received waited on its way.
 	Queued time.Duration
-	// Access is how long a datagram usually waits even when the queue is empty.
-	Access time.Duration
+	// Access is how long a datagram usually waits even when the queue is empty, and AccessBack the same on the way back.
+	Access, AccessBack time.Duration
 	// Cut is the report's place on the sender's clock: with empty queues,
 	// exactly what was sent before Cut would have been settled by it.
 	Cut time.Duration

@@ -31,6 +31,8 @@ type path struct {
 	// These are the report's fields of the same names.
 	minRTT, cut, queued, overdue, stalled, access time.Duration
 	reportedAt                                    time.Duration
+	// radio is set once packets have waited on an empty link, as they do for a base station's grants.
+	radio bool
 }
 
 func newPath(now time.Duration) path {
@@ -43,6 +45,7 @@ func (p *path) update(r *control.Report) (elapsed time.Duration) {
 	p.delivered = p.delivered*math.Exp(-ratio(r.Now-p.reportedAt, memory)) + float64(r.Received)/memory.Seconds()
 	elapsed, p.reportedAt, p.forecast = min(r.Now-p.reportedAt, maxSleep), r.Now, forecastRate(r)
 	p.minRTT, p.cut, p.queued, p.overdue, p.stalled, p.access = r.MinRTT, r.Cut, r.Queued, r.Overdue, r.Stalled, r.Access
+	p.radio = p.radio || max(r.Access, r.AccessBack) > minSleep
 	return elapsed
 }
 

@@ -44,6 +44,7 @@ type Sender struct {
 	prober  prober
 	foreign foreignShare
 	base    baseWatch
+	surge   surge
 
 	// bulk paces bulk flows, and overdraft priority flows that are past their window.
 	bulk, overdraft pacer
@@ -61,10 +62,11 @@ func NewSender(p Params, now time.Duration) *Sender {
 func (s *Sender) Feedback(r *control.Report) {
 	s.charge(r.Now, 0)
 	p, l := &s.path, &s.load
+	standing := min(p.queued, r.Queued)
 	switch {
 	case s.startup.active():
-		s.startup.observe(r, min(p.queued, r.Queued), s.budget, s.params.PriorityBudget)
-		l.limitedAt, s.base.emptyAt = r.Now, r.Now
+		s.startup.observe(r, standing, s.budget, s.params.PriorityBudget)
+		l.limitedAt, s.base.emptyAt, s.surge = r.Now, r.Now, surge{}
 	// On a link known to be slow, the initial window alone would upset a call.
 	case r.Now-l.limitedAt > restartAfter && r.Queued <= s.budget && (!r.RealTime || s.linkRate() >= initialRate):
 		s.startup.window = initialWindow
@@ -75,14 +77,20 @@ func (s *Sender) Feedback(r *control.Report) {
 	if r.RTT > 0 {
 		s.examineDelay(r, elapsed)
 	}
+	s.surge.observe(r, standing, s.foreign.rival)
 	switch {
 	case s.startup.active():
 		p.rate, p.sustained = p.forecast, p.forecast // what came before was a guess
 	case s.foreign.rival:
 		p.followDelivery(elapsed)
 	default:
-		filled := r.Queued <= 2*s.budget && r.Now-l.limitedAt < forecast.Life
+		// A long queue is a fade, which passes, unless even the least window makes one.
+		filled := (r.Queued <= 2*s.budget || s.inFlight <= s.leastWindow()) && r.Now-l.limitedAt < forecast.Life
 		p.follow(s.targetRate(r, elapsed), filled, elapsed)
+		// A budget that is always short is the user's word that delay comes first.
+		if p.radio && s.params.BulkBudget > 0 && s.rateLimit == unlimited && s.prober.markers == 0 {
+			s.surge.start(r, max(p.delivered, min(p.forecast, p.sustained)))
+		}
 	}
 	s.budget = s.budgetFor(r.RealTime)
 }
@@ -129,6 +137,7 @@ func (s *Sender) examineDelay(r *control.Report, elapsed time.Duration) {
 func (s *Sender) Sent(now time.Duration, bytes int) {
 	s.charge(now, float64(bytes))
 	s.inFlight += float64(bytes)
+	s.surge.left -= float64(bytes)
 	s.startup.sent(now)
 }
 

@@ -44,16 +44,23 @@ func (s *Sender) window(now, budget time.Duration) float64 {
 	credit := min(p.lateness(now), s.params.LateCredit)
 	// A longer path has more in flight, and needs a smaller cut.
 	overrun := ratio(max(p.overdue-budget, 0), max(s.params.Overrun, p.minRTT))
+	return max(p.rate*(p.minRTT+budget+credit).Seconds()/(1+overrun), s.leastWindow(), s.startup.window)
+}
+
+func (s *Sender) leastWindow() float64 {
 	least := s.params.MinWindow * control.PacketBytes
 	if !s.load.realTime && s.params.BulkBudget > 0 {
 		least *= 2 // TCP acknowledges every second packet
 	}
-	return max(p.rate*(p.minRTT+budget+credit).Seconds()/(1+overrun), least, s.startup.window)
+	return least
 }
 
 // pace returns the rate and the burst of bulk flows.
 func (s *Sender) pace(now time.Duration) (rate, burst float64) {
-	p := &s.path
+	p, span := &s.path, max(s.params.PacingBurst, 2*minSleep)
+	if s.surge.active(now) {
+		return s.surge.rate, s.surge.rate * span.Seconds()
+	}
 	room := s.window(now, s.budget) - s.inFlight
 	rate = max(p.rate+room/s.params.Settle.Seconds(), s.params.Trickle*s.priorityRate(now))
 	switch {
@@ -63,7 +70,6 @@ func (s *Sender) pace(now time.Duration) (rate, burst float64) {
 	default: // on a long path a high gain would go unchecked for too long
 		rate = min(rate, p.rate*(1+s.params.PacingGain*min(ratio(initialRTT, p.minRTT), 1)))
 	}
-	span := max(s.params.PacingBurst, 2*minSleep)
 	if s.rateLimit < rate {
 		rate, span = s.rateLimit, max(span, limitBurst)
 	}

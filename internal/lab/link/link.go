@@ -13,7 +13,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"sprouttunnel/internal/lab/trace"
 	"sprouttunnel/internal/ring"
 )
 
@@ -51,6 +50,7 @@ type Link struct {
 	lastReached time.Duration
 	policer     policer
 	air         airInterface
+	carriers    aggregation
 	queue       queue
 	store       store
 	current     *Packet             // partly across
@@ -172,12 +172,13 @@ func (l *Link) Advance(now time.Duration, deliver func(Packet)) {
 
 // serve spends one opportunity.
 func (l *Link) serve(at time.Duration) {
-	for budget := trace.OpportunityBytes; budget > 0; {
+	for budget := l.carriers.budget(&l.config, at); budget > 0; {
 		if l.current == nil {
 			if l.current = l.queue.pop(at); l.current == nil {
 				return
 			}
 			l.remaining = len(l.current.Data)
+			l.carriers.served(&l.config.Radio, l.current, at)
 		}
 		if l.remaining > budget {
 			l.remaining -= budget

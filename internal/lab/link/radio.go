@@ -15,7 +15,7 @@ import (
 const maxRadioTime = 5 * time.Second
 
 // A Radio is the delays that a cellular link adds even when it has room to
-// spare (3GPP TS 36.321 and 38.321). None costs capacity. The zero Radio adds none.
+// spare (3GPP TS 36.321 and 38.321). None but Primary costs capacity. The zero Radio adds none.
 type Radio struct {
 	// The phone may send a packet Grant after reporting it. It reports with each
 	// transmission, and otherwise once every Request.
@@ -28,6 +28,10 @@ type Radio struct {
 	HARQ, RLC time.Duration
 	// A phone that has been quiet for Inactivity listens once every DRX.
 	Inactivity, DRX time.Duration
+	// Primary, unless zero, is the share of the capacity that the phone has until a
+	// packet has queued for Backlog (carrier aggregation). A zero Backlog is 50 ms.
+	Primary float64
+	Backlog time.Duration
 }
 
 // radios are typical settings, not those of any one network.
@@ -46,7 +50,7 @@ func RadioNames() []string { return slices.Sorted(maps.Keys(radios)) }
 func (r *Radio) times() map[string]*time.Duration {
 	return map[string]*time.Duration{
 		"request": &r.Request, "grant": &r.Grant, "slot": &r.Slot,
-		"harq": &r.HARQ, "rlc": &r.RLC, "inactivity": &r.Inactivity, "drx": &r.DRX,
+		"harq": &r.HARQ, "rlc": &r.RLC, "inactivity": &r.Inactivity, "drx": &r.DRX, "backlog": &r.Backlog,
 	}
 }
 
@@ -64,10 +68,12 @@ func ParseRadio(spec string) (Radio, error) {
 		switch key, value, _ := strings.Cut(item, "="); {
 		case key == "errors":
 			r.Errors, err = strconv.ParseFloat(value, 64)
+		case key == "primary":
+			r.Primary, err = strconv.ParseFloat(value, 64)
 		case times[key] != nil:
 			*times[key], err = time.ParseDuration(value)
 		default:
-			return r, fmt.Errorf("unknown radio setting %q: use errors, %s", key, strings.Join(slices.Sorted(maps.Keys(times)), ", "))
+			return r, fmt.Errorf("unknown radio setting %q: use errors, primary, %s", key, strings.Join(slices.Sorted(maps.Keys(times)), ", "))
 		}
 		if err != nil {
 			return r, fmt.Errorf("radio setting %q has a bad value: write it like request=40ms or errors=0.2", item)
@@ -79,6 +85,9 @@ func ParseRadio(spec string) (Radio, error) {
 func (r *Radio) validate() error {
 	if !(r.Errors >= 0 && r.Errors <= 1) {
 		return fmt.Errorf("the radio's errors=%v is out of range: use 0 to 1", r.Errors)
+	}
+	if !(r.Primary >= 0 && r.Primary <= 1) {
+		return fmt.Errorf("the radio's primary=%v is out of range: use a share of the capacity, up to 1", r.Primary)
 	}
 	for name, d := range r.times() {
 		if *d < 0 || *d > maxRadioTime {

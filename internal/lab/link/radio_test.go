@@ -132,3 +132,17 @@ func FuzzParseRadio(f *testing.F) {
 		}
 	})
 }
+
+func TestExtraCarriersComeForABacklogAndGoWithoutOne(t *testing.T) {
+	down, _ := newRigs(t, Radio{Primary: 0.25})
+	// lastWait sends a burst of full packets, and returns how long the last one took.
+	lastWait := func(at time.Duration, packets int) time.Duration {
+		down.send(at, 1, packets, 1500)
+		down.until(at + 600*ms)
+		return down.delays[1][len(down.delays[1])-1]
+	}
+	before, _, with, after := lastWait(time.Second, 10), lastWait(2*time.Second, 30), lastWait(2600*ms, 10), lastWait(5*time.Second, 10)
+	if before != 39*ms || with != 9*ms || after != before {
+		t.Errorf("ten packets take %v at first, %v after a backlog, and %v later", before, with, after)
+	}
+}

@@ -159,3 +159,15 @@ func TestADownloadWaitsForOneLifeOfTheForecast(t *testing.T) {
 	atMost(t, "its round trip", got, 40+160+15)
 	atLeast(t, "its round trip", got, 100)
 }
+
+func TestARadioIsAskedForItsExtraCarriers(t *testing.T) {
+	for _, backlog := range []time.Duration{50 * time.Millisecond, 100 * time.Millisecond} {
+		s := overLTE(t, 30, 12, "call,download")
+		s.Warmup, s.Duration = 5*time.Second, 30*time.Second
+		plain := play(t, s).Down
+		s.Down.Radio.Primary, s.Down.Radio.Backlog = 0.3, backlog
+		asked := play(t, s).Down
+		atLeast(t, "the download", asked.BulkMbps, 21)
+		atMost(t, "the call's p95", asked.CallP95Ms, plain.CallP95Ms+15)
+	}
+}

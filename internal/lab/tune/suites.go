@@ -85,7 +85,19 @@ func Training(profile, folder string) (Suite, error) {
 		{"roomy down", loaded(roomy[min(1, len(roomy)):], callAlone, bigCall, download), []Goal{atLeast(bulk, 36, 0.03), atMost(callAdded, 28, 0.12)}},
 		{"steady", loaded(l.runs(stretch{down: "30", up: "10", seconds: 5}), nil, call, download), []Goal{atLeast(utilization, 0.96, 0.01), atMost(callP95, 53, 0.04)}},
 	}
-	return slices.Concat(suite, realCalls(&l), rivals("", radio), desktop(&l)), l.err
+	return slices.Concat(suite, aggregated(&l), realCalls(&l), rivals("", radio), desktop(&l)), l.err
+}
+
+// aggregated plays a radio that gives most of its capacity only for a backlog.
+func aggregated(l *library) Suite {
+	runs := func(radio string, loads ...sim.Load) []Run {
+		return atEachPhase(loaded(l.runs(stretch{down: "30", up: "12", seconds: 40, radio: radio}), nil, loads...))
+	}
+	goals := []Goal{atLeast(bulk, 21, 0.05), atMost(callAdded, 28, 0.12)}
+	return Suite{
+		{"carriers 50 ms", runs("lte,primary=0.3", bigCall, download), goals},
+		{"carriers 100 ms", runs("lte,primary=0.3,backlog=100ms", call, download), goals},
+	}
 }
 
 func realCalls(l *library) Suite {
