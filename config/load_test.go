@@ -191,7 +191,7 @@ func TestExamplesLoadAndShowEverySetting(t *testing.T) {
 	if err := os.WriteFile(filepath.Join(dir, "private.key"), []byte(GenerateKey().Reveal()), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	manual := readText(t, "../docs/configuration.md")
+	manual := readText(t, "../docs/reference/configuration.md")
 	for role, own := range map[Role][]section{RoleRelay: {relaySection, peerSection}, RoleClient: {clientSection, linkSection}} {
 		path, text := filepath.Join(dir, "example.toml"), readText(t, "../deploy/systemd/"+string(role)+".example.toml")
 		if c := mustParse(t, path, text); c.Role != role {

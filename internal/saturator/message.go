@@ -5,7 +5,7 @@
 // It runs on lanes of a session, so only an authenticated client can use it,
 // and that client's tunnel keeps its keys and queues. Like a session it has no
 // goroutines, sockets or clock reads, and is not safe for concurrent use. Sizes
-// are bytes on the link. docs/recording.md gives the format.
+// are bytes on the link. docs/reference/recording.md gives the format.
 package saturator
 
 import (

@@ -187,7 +187,7 @@ func TestStrangerCannotRecord(t *testing.T) {
 	}
 }
 
-// BenchmarkAccuracy gives the figures in docs/recording.md.
+// BenchmarkAccuracy gives the figures in docs/reference/recording.md.
 func BenchmarkAccuracy(b *testing.B) {
 	run := func(name string, pairs ...trace.Pair) {
 		for i, links := range []string{"one-link", "two-links"} {

@@ -4,7 +4,7 @@
 // It guarantees that a key never seals twice with one nonce and never opens one
 // datagram twice. It reads no clock and takes its randomness as an argument.
 // An Identity and a Pairing are immutable; the other types are not
-// safe for concurrent use. docs/protocol.md gives the formats.
+// safe for concurrent use. docs/internals/protocol.md gives the formats.
 package secure
 
 import "encoding/binary"

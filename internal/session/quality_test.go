@@ -166,7 +166,7 @@ func TestAPathThatServesWellCostsTheOthersNothing(t *testing.T) {
 	}
 }
 
-// The budgets are those of docs/multipath.md.
+// The budgets are those of docs/reference/multipath.md.
 func TestTrialsThatFindNothingBetterKeepToTheirBudget(t *testing.T) {
 	for name, c := range map[string]struct {
 		both   channel

@@ -13,7 +13,7 @@ import (
 
 const ms = time.Millisecond
 
-// The timers that docs/protocol.md and docs/multipath.md promise.
+// The timers that docs/internals/protocol.md and docs/reference/multipath.md promise.
 const (
 	pingInterval       = time.Second
 	rebindAfter        = 7 * time.Second

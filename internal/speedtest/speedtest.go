@@ -5,7 +5,7 @@
 // authenticated client can make the relay send, and the relay needs no other
 // port. One half leaves by the link. The other goes to the relay's address
 // inside the tunnel, whose queues see two ordinary flows. The transfer is
-// package tcp's model of Linux's Cubic. docs/speedtest.md gives the format.
+// package tcp's model of Linux's Cubic. docs/reference/speedtest.md gives the format.
 //
 // The protocol has no sockets and reads no clock, and belongs to one goroutine.
 package speedtest

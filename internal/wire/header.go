@@ -1,5 +1,5 @@
 // Package wire encodes the plaintext of a data datagram: an 8-byte header with
-// Sprout's fields, then frames. docs/frames.md is the specification.
+// Sprout's fields, then frames. docs/internals/frames.md is the specification.
 //
 // Parsers accept any bytes without panicking, and return slices of their input.
 // The package holds no state.

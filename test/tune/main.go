@@ -1,5 +1,5 @@
 // Tune scores the default controller's parameters in the simulator, and
-// searches for better ones. docs/engine.md describes the method.
+// searches for better ones. docs/internals/engine.md describes the method.
 package main
 
 import (

@@ -3,7 +3,7 @@
 // Its rule is to hold a packet back only while that helps another. Transfers are
 // held to the forecast, because a queue of theirs would delay everything else. They
 // are let go when other traffic holds the queue anyway. A call is held only when it
-// cannot slow down by itself. docs/engine.md explains each part.
+// cannot slow down by itself. docs/internals/engine.md explains each part.
 package sprout
 
 import (
