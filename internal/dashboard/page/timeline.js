@@ -141,7 +141,7 @@ export class Timeline {
     if (!this.#view) return;
     const { panels, step } = this.#view, shown = this.#shown();
     const time = shown?.time ?? this.#cursor;
-    let caption = this.#onZoom ? "Means while busy. Drag to zoom." : "";
+    let caption = this.#onZoom ? "Averages, without idle time. Drag to zoom." : "";
     if (this.#cursor !== null) caption = step >= DAY ? format.fullDate(time) : format.when(time, step < MINUTE ? format.second : format.minute);
     show(this.#root, panels.map((panel, i) => [
       html("p", { class: "legend", "aria-live": this.#cursor === null ? undefined : "polite" },
