@@ -126,7 +126,7 @@ func (e *end) poll(now time.Duration, lane session.Lane, buf []byte) (n int) {
 		n = e.own.put(buf)
 	case e.source != nil:
 		if segment, ok := e.source.next(now); ok {
-			n = putSegment(buf, e.own.Order.Phase, segment, int(e.own.Order.PacketSize)-e.overhead)
+			n = putSegment(buf, e.own.Order.Phase, segment, min(int(e.own.Order.PacketSize)-e.overhead, len(buf))) // The headers may have shrunk since begin.
 		}
 	case e.sink != nil:
 		if ack, ok := e.sink.next(now); ok {

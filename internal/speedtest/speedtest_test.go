@@ -255,6 +255,55 @@ func TestTheHourlyLimitPasses(t *testing.T) {
 	}
 }
 
+// A client may go from TCP or IPv6 to IPv4 in the middle of a phase.
+func TestASegmentFitsItsDatagramAfterTheHeadersShrink(t *testing.T) {
+	const overTCP, overUDP = 82 + secure.Overhead, headers + secure.Overhead
+	service, buf := newRelay(insideAddr), make([]byte, session.MaxDatagram-secure.Overhead)
+	call, load := service.Open(0, session.LaneTestCall, overTCP), service.Open(0, session.LaneTestLoad, overTCP)
+	f := frame{Order: order{Phase: 1, Load: down, PacketSize: 9000, Packets: 30, Length: time.Second, Limit: time.Second}}
+	if err := call.Receive(0, buf[:f.put(buf)], nil); err != nil {
+		t.Fatal(err)
+	}
+	load.Reset(0, overUDP)
+	if n := load.Poll(ms, buf); n != len(buf) {
+		t.Errorf("a segment has %d bytes, want %d", n, len(buf))
+	}
+}
+
+// The fuzzer seldom finds acknowledgements that name segments in flight.
+func TestAcknowledgementsThatLieHarmNothing(t *testing.T) {
+	buf := make([]byte, session.MaxDatagram-secure.Overhead)
+	for seed := range uint64(500) {
+		random, service := rand.New(rand.NewPCG(seed, 0)), newRelay(insideAddr)
+		call, load := service.Open(0, session.LaneTestCall, 52), service.Open(0, session.LaneTestLoad, 52)
+		f := frame{Order: order{Phase: 1, Load: down, Packets: 2000, Length: maxLength, Limit: maxLimit}}
+		var acked, highest int64
+		sent, between := 0, func() int64 { return max(0, acked-2+random.Int64N(max(highest-acked, 0)+6)) }
+		for now := time.Duration(0); now < maxLength; now += time.Duration(random.Int64N(int64(ms) << random.IntN(11))) {
+			f.Sent = now
+			if random.IntN(4) == 0 {
+				acked = min(between(), highest+1)
+			}
+			ack := tcp.Ack{Next: acked, Echo: random.Uint32() >> random.IntN(32), NumBlocks: random.IntN(tcp.MaxBlocks + 1)}
+			for i := range ack.NumBlocks {
+				ack.Blocks[i] = tcp.Block{From: between(), To: between()}
+			}
+			if err := errors.Join(call.Receive(now, buf[:f.put(buf)], nil), load.Receive(now, buf[:putAck(buf, 1, &ack)], nil)); err != nil {
+				t.Fatal(err)
+			}
+			for ; load.Poll(now, buf) > 0; sent++ {
+				highest = max(highest, parseSegment(buf).Seq)
+			}
+			if load.Deadline() <= now {
+				t.Fatalf("seed %d: at %v the relay would spin", seed, now)
+			}
+		}
+		if sent == 0 || sent > int(f.Order.Packets) {
+			t.Fatalf("seed %d: the relay sent %d packets", seed, sent)
+		}
+	}
+}
+
 func TestSummary(t *testing.T) {
 	figures := func(mbps, down, up float64) Figures {
 		return Figures{Download: &Transfer{BitsPerSecond: mbps, CallDelaySeconds: down}, Upload: &Transfer{BitsPerSecond: mbps, CallDelaySeconds: up}}
