@@ -1,12 +1,14 @@
 package history
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -129,6 +131,45 @@ func checkFormat(tx *bolt.Tx) error {
 		return fmt.Errorf("a later release wrote it, in format %s: upgrade sprouttunnel, or move the file away", found)
 	}
 	return err
+}
+
+// checkTree finds a page that a table reaches twice. bbolt would follow such a
+// loop until the stack overflowed, which no recover survives.
+func checkTree(tx *bolt.Tx, t table) error {
+	// These describe bbolt's pages: a header, and in a branch one element for each child.
+	const flagsAt, countAt, headerSize, elementSize, childAt, branchFlag = 8, 10, 16, 16, 8, 1
+	bucket := tx.Bucket([]byte(t.name))
+	if bucket == nil || bucket.Root() == 0 { // A small table has no page of its own.
+		return nil
+	}
+	handle, err := os.Open(tx.DB().Path())
+	if err != nil {
+		return err
+	}
+	defer handle.Close()
+	pageSize := uint64(tx.DB().Info().PageSize)
+	seen := make([]bool, min(uint64(tx.Size()), maxFileSize)/pageSize)
+	for waiting := []uint64{uint64(bucket.Root())}; len(waiting) > 0; waiting = waiting[1:] {
+		id, header := waiting[0], make([]byte, headerSize)
+		if id >= uint64(len(seen)) || seen[id] {
+			return damage("its pages are no tree")
+		}
+		seen[id] = true
+		if _, err := handle.ReadAt(header, int64(id*pageSize)); err != nil {
+			return damage(err.Error())
+		}
+		if binary.NativeEndian.Uint16(header[flagsAt:]) != branchFlag {
+			continue
+		}
+		elements := make([]byte, elementSize*int(binary.NativeEndian.Uint16(header[countAt:])))
+		if _, err := handle.ReadAt(elements, int64(id*pageSize+headerSize)); err != nil {
+			return damage(err.Error())
+		}
+		for element := range slices.Chunk(elements, elementSize) {
+			waiting = append(waiting, binary.NativeEndian.Uint64(element[childAt:]))
+		}
+	}
+	return nil
 }
 
 // setAside renames the file, in place of the last one that was set aside.

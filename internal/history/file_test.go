@@ -7,11 +7,14 @@ package history
 
 import (
 	"bytes"
+	"encoding/binary"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
+	bolt "go.etcd.io/bbolt"
 	"pgregory.net/rapid"
 
 	"sprouttunnel/internal/proptest"
@@ -38,6 +41,23 @@ func TestDamageIsNeverFatal(t *testing.T) {
 			rt.Fatalf("saved: %v; %v; %v; %+v", saved, err, statErr, report)
 		}
 	})
+}
+
+func TestAPageThatLeadsToItselfIsDamage(t *testing.T) {
+	f, now := file(filepath.Join(t.TempDir(), "history.db")), time.Now()
+	fill(t, f, secondsTable, now.Add(-time.Hour), now, 1)
+	var root, pageSize int
+	must(t, f.read(func(tx *bolt.Tx) error {
+		root, pageSize = int(tx.Bucket([]byte(secondsTable.name)).Root()), tx.DB().Info().PageSize
+		return nil
+	}))
+	contents, err := os.ReadFile(string(f))
+	must(t, err)
+	binary.NativeEndian.PutUint64(contents[root*pageSize+24:], uint64(root)) // Its first child.
+	report, err := recorderOf(t, contents).Report(t.Context(), Request{Since: now.Add(-time.Hour)})
+	if err != nil || !strings.Contains(report.Notice, "damaged") {
+		t.Errorf("the notice is %q, with %v", report.Notice, err)
+	}
 }
 
 func TestEachTableKeepsItsTimeAndTheFileItsSize(t *testing.T) {

@@ -89,6 +89,9 @@ func scanJSON[Row any](tx *bolt.Tx, t table, from, to int64, rows map[key]Row) e
 // verify reads every row.
 func verify(tx *bolt.Tx) error {
 	for _, t := range tables {
+		if err := checkTree(tx, t); err != nil {
+			return err
+		}
 		if err := t.scan(tx, 0, math.MaxInt64, func(key, []byte) error { return nil }); err != nil {
 			return err
 		}
