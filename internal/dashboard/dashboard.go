@@ -41,7 +41,8 @@ type Server struct {
 	listener net.Listener
 	port     string
 	token    string
-	// ticket stands in for the token on the browser's command line, which every user can read. It works once.
+	// ticket stands in for the token on the browser's command line, which every user can read.
+	// It works once, and only for this user, since another could be quicker than the browser.
 	ticket     string
 	ticketUsed atomic.Bool
 	routes     *http.ServeMux
@@ -111,7 +112,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		page, _ := embedded.ReadFile("page/index.html")
 		header.Set("Content-Type", "text/html; charset=utf-8")
 		_, _ = w.Write(bytes.ReplaceAll(page, []byte("{token}"), []byte(s.token)))
-	case isPage && equal(inQuery, s.ticket) && !s.ticketUsed.Swap(true):
+	case isPage && equal(inQuery, s.ticket) && s.isFromOwnUser(r) && !s.ticketUsed.Swap(true):
 		http.Redirect(w, r, "/?token="+s.token, http.StatusSeeOther)
 	case equal(inPath, s.token):
 		http.StripPrefix("/"+s.token, s.routes).ServeHTTP(w, r)

@@ -3,11 +3,13 @@ package dashboard
 import (
 	"context"
 	"io"
+	"net"
 	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -117,5 +119,27 @@ func TestTheBrowsersCommandLineWorksOnlyOnce(t *testing.T) {
 	second, _ := s.ask(t, "GET", path, "")
 	if strings.Contains(path, s.token) || first != 200 || !strings.Contains(page, "/"+s.token+"/main.js") || second != 403 {
 		t.Errorf("%q gave %d, and then %d", given, first, second)
+	}
+}
+
+func TestAnotherUserCannotUseTheBrowsersCommandLine(t *testing.T) {
+	if os.Geteuid() != 0 {
+		t.Skip("only root can give a socket to another user")
+	}
+	s, _ := start(t)
+	const nobody = 65534
+	var chownErr error
+	dialer := net.Dialer{Control: func(_, _ string, conn syscall.RawConn) error {
+		return conn.Control(func(fd uintptr) { chownErr = syscall.Fchown(int(fd), nobody, nobody) })
+	}}
+	stranger := http.Client{Transport: &http.Transport{DialContext: dialer.DialContext, DisableKeepAlives: true}}
+	response, err := stranger.Get(s.urlWith(s.ticket))
+	must(t, err)
+	must(t, response.Body.Close())
+	if chownErr != nil {
+		t.Skip("this namespace has no other user:", chownErr)
+	}
+	if own, _ := s.ask(t, "GET", "/?token="+s.ticket, ""); response.StatusCode != http.StatusForbidden || own != http.StatusOK {
+		t.Errorf("another user got %d, and then the browser %d", response.StatusCode, own)
 	}
 }
