@@ -158,9 +158,10 @@ func TestNotifications(t *testing.T) {
 		"a stopped daemon": {[]step{{wifi, 1}, {nil, long}}, []string{"1, urgency 1: SproutTunnel has stopped"}},
 		"a portal": {
 			[]step{{client("wlan0", lost, portal), long}, {client("wlan0", lost, portal, paused), long}, {client("wlan0", lost), 1}, {wifi, 1}},
-			[]string{"1, urgency 1: wlan0 wants you to sign in: Run “sprouttunnel pause”, then open any http:// page in a browser.", "close 1"},
+			[]string{"1, urgency 1: wlan0 wants you to sign in: Run “sprouttunnel pause”, then open any http:// page in a browser.", "close 1", "2, urgency 1: The tunnel is paused", "close 2"},
 		},
-		"a start on the phone": {[]step{{phone, long}}, nil},
+		"a pause with no portal": {[]step{{wifi, 1}, {client("wlan0", paused), long}, {wifi, 1}}, []string{"1, urgency 1: The tunnel is paused", "close 1"}},
+		"a start on the phone":   {[]step{{phone, long}}, nil},
 		"a link that flaps": {
 			[]step{{wifi, 1}, {phone, long}, {wifi, 1}, {phone, 1}, {wifi, int(meteredQuiet / PollInterval)}, {phone, 1}},
 			[]string{"1, urgency 1: Now on usb0, which is metered: 10 B of 100 B", "close 1", "2, urgency 1: Now on usb0"},

@@ -27,6 +27,7 @@ type topic string
 const (
 	topicConnection topic = "connection"
 	topicPortal     topic = "portal"
+	topicPause      topic = "pause"
 	topicMetered    topic = "metered"
 	// topicPlan is followed by the plan's name.
 	topicPlan topic = "plan "
@@ -52,7 +53,9 @@ func (w *watcher) observe(now time.Time, s status.Snapshot, running bool) map[to
 	w.followConnection(now, s, running)
 	w.followLink(now, s)
 	notices := map[topic]notice{topicConnection: w.connection, topicMetered: w.metered}
-	if len(s.Portals) > 0 && s.PausedSeconds == 0 {
+	if s.PausedSeconds > 0 { // Another user or a script may have asked for it.
+		notices[topicPause] = notice{summary: "The tunnel is paused", body: "New connections are not protected. “sprouttunnel resume” ends the pause."}
+	} else if len(s.Portals) > 0 {
 		// The network chooses the sign-in address, and desktops turn addresses into links, so it is left out.
 		notices[topicPortal] = notice{
 			summary: cmp.Or(s.Portals[0].Link, "The network") + " wants you to sign in",
@@ -81,7 +84,7 @@ func (w *watcher) followConnection(now time.Time, s status.Snapshot, running boo
 		}
 		return
 	}
-	// A portal has its own notice, and whoever paused knows why.
+	// A portal and a pause have their own notices.
 	explained := !w.ran || len(s.Portals) > 0 || s.PausedSeconds > 0
 	if w.downSince.IsZero() || explained {
 		w.downSince = now
