@@ -22,7 +22,7 @@ func TestClientsAreRefusedTheProvidersCredentials(t *testing.T) {
 		c := &foreignChain{table: &foreignTable{family: nftables.TableFamilyINet}, rules: arriving.Rules}
 		for address, guarded := range map[string]bool{
 			"169.254.169.254": true, "fd00:ec2::254": true, "fd20:ce::254": true, "fd00:c1::a9fe:a9fe": true, "100.100.100.200": true,
-			"192.0.0.192": true, "168.63.129.16": true, "64:ff9b::a9fe:a9fe": true, "100.100.100.100": false, "fd00:1::254": false,
+			"192.0.0.192": true, "100.96.0.96": true, "168.63.129.16": true, "64:ff9b::a9fe:a9fe": true, "100.100.100.100": false, "fd00:1::254": false,
 		} {
 			end := netip.AddrPortFrom(netip.MustParseAddr(address), 80)
 			walker := tracer{probe: probe{in: findInterface("sprout0"), protocol: unix.IPPROTO_TCP, from: end, to: end}}

@@ -181,6 +181,7 @@ func providerServices(subnets []netip.Prefix) (list []netip.Prefix) {
 		"192.0.0.192/32",         // Oracle
 		"100.100.100.200/32",     // Alibaba
 		"168.63.129.16/32",       // Azure
+		"100.96.0.96/32",         // Volcano Engine
 		"fd00:42::42/128",        // Scaleway
 		"fd00:a9fe:a9fe::1/128",  // Akamai
 	} {
