@@ -23,6 +23,8 @@ linters:
       forbid:
         - pattern: ^(unix|syscall)\.(SO_MARK|SO_BINDTODEVICE|SO_BINDTOIFINDEX|BindToDevice|IP_UNICAST_IF|IPV6_UNICAST_IF|SO_DONTROUTE|MSG_DONTROUTE|AF_PACKET|AF_XDP)$
           msg: only internal/outside makes sockets that go round the tunnel
+        - pattern: ^(unix|syscall)\.(IP_PKTINFO|IPV6_PKTINFO|Inet[46]Pktinfo)$|^ipv[46]\.ControlMessage$
+          msg: packet information can name an interface, so only internal/udp uses it, for source addresses
     depguard:
       rules:
         lab-stays-out-of-the-tunnel:
@@ -76,6 +78,9 @@ linters:
     rules:
       - linters: [forbidigo]
         path: ^internal/outside/|^internal/lab/testbed/|_test\.go$
+      - linters: [forbidigo]
+        path: ^internal/udp/
+        text: packet information
 
 formatters:
   enable:
