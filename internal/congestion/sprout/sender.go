@@ -71,6 +71,9 @@ func (s *Sender) Feedback(r *control.Report) {
 	case r.Now-l.limitedAt > restartAfter && r.Queued <= s.budget && (!r.RealTime || s.linkRate() >= initialRate):
 		s.startup.window = initialWindow
 	}
+	if l.adaptive && !r.Adaptive {
+		s.surge = surge{} // the pace beside such a call may have been too low to keep the extra carriers
+	}
 	l.realTime, l.adaptive, l.callRate = r.RealTime, r.Adaptive, r.CallRate
 	s.inFlight, s.rateLimit, s.priorityLimit = float64(r.InFlight), cmp.Or(r.RateLimit, unlimited), cmp.Or(r.PriorityLimit, unlimited)
 	elapsed := p.update(r)
@@ -87,12 +90,16 @@ func (s *Sender) Feedback(r *control.Report) {
 		// A long queue is a fade, which passes, unless even the least window makes one.
 		filled := (r.Queued <= 2*s.budget || s.inFlight <= s.leastWindow()) && r.Now-l.limitedAt < forecast.Life
 		p.follow(s.targetRate(r, elapsed), filled, elapsed)
-		// A budget that is always short is the user's word that delay comes first.
-		if p.radio && s.params.BulkBudget > 0 && s.rateLimit == unlimited && s.prober.markers == 0 {
+		if s.wantsSurge() && s.prober.markers == 0 {
 			s.surge.start(r, max(p.delivered, min(p.forecast, p.sustained)))
 		}
 	}
 	s.budget = s.budgetFor(r.RealTime)
+}
+
+// wantsSurge reports whether a surge is due soon. A budget that is always short is the user's word that delay comes first.
+func (s *Sender) wantsSurge() bool {
+	return s.path.radio && s.params.BulkBudget > 0 && s.rateLimit == unlimited && s.surge.dueAt <= s.path.reportedAt+minRest
 }
 
 // targetRate returns the part of the forecast that the calls can spare.
@@ -200,6 +207,9 @@ func (s *Sender) Status() control.Status {
 	span := max(forecast.Life, p.minRTT+s.budget) // the round trip that the budget allows
 	if s.foreign.suspected() || s.prober.pauses.Len() > 0 {
 		span += p.queued // TCP's window includes what stands at the carrier, and that may come to wait here
+	}
+	if s.wantsSurge() {
+		span = max(span, 2*wakeDelay) // even after a drop, TCP then keeps enough waiting for it
 	}
 	rate, capacity := min(p.rate, s.rateLimit), p.forecast
 	if s.foreign.suspected() {

@@ -8,7 +8,7 @@ import (
 
 const (
 	// wakeDelay is a wait that makes a base station turn on its extra carriers. They ask for 50 to 100 ms.
-	wakeDelay = 105 * ms
+	wakeDelay = 115 * ms
 	// surgeGain is how many times the link's rate a surge is sent at. The faster, the sooner a call is past it.
 	surgeGain = 8
 	// The rest after a surge starts at minRest, and doubles after each that falls short, up to maxRest.
