@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"regexp"
+	"slices"
 	"time"
 
 	"sprouttunnel/internal/congestion"
@@ -31,10 +32,12 @@ func readClient(t table, c *Config) *Client {
 		PresharedKey:      one(t, "preshared_key", ParseKey),
 		Endpoints:         list(t, "endpoints", ParseEndpoint),
 		Routes:            list(t, "routes", parseRange),
+		ExcludeRoutes:     list(t, "exclude_routes", parseRange),
 		DNS:               list(t, "dns", parseResolver),
 		DNSMode:           t.choice("dns_mode", "auto", "auto", "resolved", "resolvconf", "file", "redirect"),
 		DNSFallback:       t.boolean("dns_fallback", false),
 		KillSwitch:        t.boolean("kill_switch", false),
+		DirectWhenDown:    t.choice("on_relay_down", "wait", "wait", "direct") == "direct",
 		Share:             one(t, "share", parseInterface),
 		Multipath:         t.choice("multipath", "failover", "failover", "calls", "bond", "off"),
 		ExcludeInterfaces: list(t, "exclude_interfaces", parseInterfacePattern),
@@ -57,6 +60,10 @@ func readClient(t table, c *Config) *Client {
 	if !t.has("routes") {
 		client.Routes = []netip.Prefix{netip.PrefixFrom(netip.IPv4Unspecified(), 0), netip.PrefixFrom(netip.IPv6Unspecified(), 0)}
 	}
+	client.checkExclusions(t, c.Addresses)
+	if client.DirectWhenDown && client.KillSwitch {
+		t.fail("on_relay_down", `"direct" lets out the traffic that the kill switch blocks: write "wait", or set kill_switch = false`)
+	}
 	if !t.has("dns") {
 		for _, own := range c.Addresses {
 			if firstHost(own) == own.Addr() {
@@ -66,6 +73,23 @@ func readClient(t table, c *Config) *Client {
 		}
 	}
 	return client
+}
+
+func (c *Client) checkExclusions(t table, subnets []netip.Prefix) {
+	if len(c.ExcludeRoutes) > maxRoutes {
+		t.fail("exclude_routes", "%d routes are too many: merge them into %d or fewer", len(c.ExcludeRoutes), maxRoutes)
+		return
+	}
+	for _, p := range c.ExcludeRoutes {
+		if slices.Contains(c.Routes, p) {
+			t.fail("exclude_routes", "routes sends %v through the tunnel: take it out of one list, or set routes to only what you want inside", p)
+		}
+		for _, subnet := range subnets {
+			if subnet.Overlaps(p) && p.Bits() >= subnet.Bits() {
+				t.fail("exclude_routes", "%v is in the tunnel's own subnet, which has no other way: remove it", p)
+			}
+		}
+	}
 }
 
 // interfacePattern is a name that the kernel allows, in which * may stand for any

@@ -109,6 +109,8 @@ type Client struct {
 	// Routes are the masked prefixes sent through the tunnel, besides its own
 	// subnets. The default is 0.0.0.0/0 and ::/0.
 	Routes []netip.Prefix
+	// ExcludeRoutes are masked prefixes that stay outside the tunnel. The longest prefix in either list decides.
+	ExcludeRoutes []netip.Prefix
 	// DNS lists the resolvers to use while the tunnel is up. The default is the
 	// first address of each tunnel subnet. Empty leaves the host's DNS alone.
 	DNS []netip.Addr
@@ -119,6 +121,8 @@ type Client struct {
 	DNSFallback bool
 	// KillSwitch blocks traffic that would bypass the tunnel, even after a crash.
 	KillSwitch bool
+	// DirectWhenDown sends traffic and DNS out directly while the relay does not answer. It excludes KillSwitch.
+	DirectWhenDown bool
 	// Share names an interface whose neighbours use the tunnel, or is "".
 	Share string
 	// Multipath says what to do with several links: "failover", "calls", "bond" or "off".

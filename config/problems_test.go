@@ -19,8 +19,13 @@ func assertNoSecret(t *testing.T, text string, key Key, run int) {
 }
 
 func TestEachMistakeNamesItsPlaceAndRemedy(t *testing.T) {
-	const relay, client = "relay-full.toml", "client-full.toml"
+	const relay, client, minimal = "relay-full.toml", "client-full.toml", "client-minimal.toml"
 	for _, c := range []struct{ file, old, new, want string }{
+		{minimal, "[client]", "[client]\nkill_switch = true\non_relay_down = \"Direct\"", `client.on_relay_down: "direct" lets out the traffic that the kill switch blocks`},
+		{minimal, "[client]", "[client]\non_relay_down = \"open\"", `"open" is unknown: use one of wait, direct`},
+		{minimal, "[client]", "[client]\nexclude_routes = [\"::/0\"]", "client.exclude_routes: routes sends ::/0 through the tunnel"},
+		{minimal, "[client]", "[client]\nexclude_routes = [\"198.19.64.1\"]", "198.19.64.1/32 is in the tunnel's own subnet"},
+		{minimal, "[client]", "[client]\nexclude_routes = [\"bank.example\"]", "not an address"},
 		{relay, "listen_port", "listen-port", ":13: relay.listen-port: unknown setting: did you mean listen_port?"},
 		{relay, "nat = false", "mtu = 1280", ":15: relay.mtu: unknown setting: remove it, or use one of listen_port,"},
 		{relay, "nat = false", `log_level = "info"`, "relay.log_level: unknown setting: it belongs at the top of the file"},

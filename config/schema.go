@@ -25,7 +25,8 @@ var (
 		"public_key", "preshared_key", "addresses",
 	}}
 	clientSection = section{"under [client], in a client's file", []string{
-		"relay_key", "preshared_key", "endpoints", "routes", "dns", "dns_mode", "dns_fallback", "kill_switch", "share",
+		"relay_key", "preshared_key", "endpoints", "routes", "exclude_routes", "dns", "dns_mode", "dns_fallback",
+		"kill_switch", "on_relay_down", "share",
 		"multipath", "exclude_interfaces", "spare_metered", "tcp_endpoints", "proxy", "transport",
 		"controller", "profile", "confidence", "delay_budget", "delta", "keepalive", "rekey",
 	}}

@@ -58,6 +58,7 @@ type client struct {
 	linkless    atomic.Bool
 	pauser      pauser
 	portalWatch portalWatch
+	direct      directWatch
 
 	// surroundings are set before start.
 	surroundings
@@ -93,6 +94,7 @@ func newClient(lg *loopGroup, c *config.Config, rules *remy.Table) (*client, err
 	cl := &client{loopGroup: lg, rules: rules, config: c, file: c, reloads: make(chan reloadRequest), limitsChanged: make(chan struct{}, 1)}
 	lg.flows = new(flowmeter.Meter)
 	cl.pauser.requests, cl.portalWatch.suspicions = make(chan pauseRequest), make(chan struct{}, 1)
+	cl.direct.woken = make(chan struct{}, 1)
 	s, err := session.NewClient(cl.sessionConfig(c), clockNow())
 	if err != nil {
 		return nil, err
@@ -150,11 +152,9 @@ func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
 	return func() error { return errors.Join(host.Close(), suspend.Close()) }, nil
 }
 
-// startForwarder answers on the loopback addresses, for any source: a redirected
-// query keeps the one that it had.
 func (cl *client) startForwarder(split *hostnet.SplitDNS) (hostnet.Forwarder, error) {
 	proxy, err := dnsproxy.Listen(dnsproxy.Options{
-		Addresses: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/0"), netip.MustParsePrefix("::1/0")},
+		Addresses: dnsproxy.Loopback,
 		Upstreams: split.TunnelServers, Preferred: split.ServersFor, Control: split.Control,
 	})
 	cl.proxy.Store(proxy)
@@ -169,6 +169,12 @@ func (cl *client) tellHostOfRelay() {
 }
 
 func (cl *client) start(ctx context.Context, g *errgroup.Group) {
+	others := cl.onActivity
+	cl.onActivity = func() {
+		if others(); cl.settings.Load().Client.DirectWhenDown {
+			cl.direct.wake()
+		}
+	}
 	cl.loopGroup.start(ctx, g, cl)
 	g.Go(func() error {
 		(&endpointSelector{client: cl, links: linkTable{withTCP: cl.tcp != nil}}).run(ctx)
@@ -179,6 +185,7 @@ func (cl *client) start(ctx context.Context, g *errgroup.Group) {
 	}
 	if cl.host.Load() != nil {
 		g.Go(func() error { cl.servePauses(ctx); return nil })
+		g.Go(func() error { cl.goDirectWhenDown(ctx); return nil })
 		g.Go(func() error { cl.watchForPortals(ctx); return nil })
 		g.Go(func() error { cl.meter.Load().Run(ctx); return nil })
 		g.Go(func() error { cl.followLimits(ctx); return nil })
@@ -232,7 +239,7 @@ func (cl *client) reloadSession(ctx context.Context, c *config.Config) error {
 }
 
 func (cl *client) describe(s *status.Snapshot) {
-	s.Role, s.KillSwitch = status.RoleClient, cl.settings.Load().Client.KillSwitch
+	s.Role, s.KillSwitch, s.Direct = status.RoleClient, cl.settings.Load().Client.KillSwitch, cl.direct.on.Load()
 	if host := cl.host.Load(); host != nil {
 		s.DNS, s.Degraded = string(host.DNSMode()), degraded(host.Faults())
 	}

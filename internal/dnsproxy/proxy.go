@@ -41,6 +41,10 @@ const (
 	dropUpstream  = "dns_upstream_failed"
 )
 
+// Loopback are the Addresses of a forwarder on a client. They admit any source,
+// since a redirected query keeps the one that it had.
+var Loopback = []netip.Prefix{netip.MustParsePrefix("127.0.0.1/0"), netip.MustParsePrefix("::1/0")}
+
 // Options describe a Proxy.
 type Options struct {
 	// Addresses are the relay's, each with the length of the tunnel's subnet.

@@ -19,6 +19,21 @@ func (e *exam) stopped() bool { return errors.Is(e.daemonErr, api.ErrNotRunning)
 
 func (e *exam) paused() bool { return e.daemon != nil && e.daemon.PausedSeconds > 0 }
 
+func (e *exam) direct() bool { return e.daemon != nil && e.daemon.Direct }
+
+// checkRelayDown says what happens while the relay is down, unless a kill switch has settled that.
+func (e *exam) checkRelayDown(context.Context) []finding {
+	switch c := e.config.Client; {
+	case e.direct():
+		return warn(status.DirectNotice, "start the relay, or follow the findings below")
+	case c.KillSwitch:
+		return nil
+	case c.DirectWhenDown:
+		return ok("traffic would go out directly, unprotected")
+	}
+	return ok(`traffic would wait for it; on_relay_down = "direct" would send it out directly, unprotected`)
+}
+
 func (e *exam) relayPeer() (peer status.Peer, running bool) {
 	if e.daemon == nil || len(e.daemon.Peers) != 1 {
 		return status.Peer{}, false

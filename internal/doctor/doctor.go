@@ -82,8 +82,8 @@ type need uint8
 
 const (
 	needsPrivilege need = 1 << iota
-	// needsNoPause marks a check of what a pause undoes.
-	needsNoPause
+	// needsTunnel marks a check of what a pause, or going direct, undoes.
+	needsTunnel
 )
 
 // checks lists those that apply to a file, which is nil if it did not load.
@@ -112,12 +112,13 @@ func checks(c *config.Config) []check {
 		{"firewalls", (*exam).checkClientFirewalls, needsPrivilege},
 		{"subnets", (*exam).checkSubnets, 0},
 		{"pause", (*exam).checkPause, 0},
+		{"relay down", (*exam).checkRelayDown, 0},
 		{"data plan", (*exam).checkDataPlans, 0},
-		{"routes", (*exam).checkRoutes, needsPrivilege | needsNoPause},
+		{"routes", (*exam).checkRoutes, needsPrivilege | needsTunnel},
 		{"relay", (*exam).checkRelay, needsPrivilege},
 		{"links", (*exam).checkLinks, 0},
-		{"traffic", (*exam).checkTraffic, needsPrivilege | needsNoPause},
-		{"DNS", (*exam).checkClientDNS, needsPrivilege | needsNoPause},
+		{"traffic", (*exam).checkTraffic, needsPrivilege | needsTunnel},
+		{"DNS", (*exam).checkClientDNS, needsPrivilege | needsTunnel},
 	}...)
 }
 
@@ -168,8 +169,10 @@ func (e *exam) perform(ctx context.Context, c check) []finding {
 	switch {
 	case c.needs&needsPrivilege != 0 && !e.privileged:
 		return skip("needs CAP_NET_ADMIN")
-	case c.needs&needsNoPause != 0 && e.paused():
+	case c.needs&needsTunnel != 0 && e.paused():
 		return skip("the tunnel is paused")
+	case c.needs&needsTunnel != 0 && e.direct():
+		return skip("traffic goes out directly")
 	}
 	return c.run(e, ctx)
 }

@@ -28,6 +28,11 @@ func clientEvents(last, next status.Snapshot) (events []Event) {
 			events = append(events, Event{Kind: Portal, Link: portal.Link})
 		}
 	}
+	if next.Direct && !last.Direct {
+		events = append(events, Event{Kind: WentDirect})
+	} else if last.Direct && !next.Direct {
+		events = append(events, Event{Kind: Returned})
+	}
 	if paused := next.PausedSeconds > 0; paused && last.PausedSeconds == 0 {
 		events = append(events, Event{Kind: Paused})
 	} else if !paused && last.PausedSeconds > 0 {

@@ -125,6 +125,8 @@ const (
 	Portal       Kind = "portal"
 	Paused       Kind = "paused"
 	Resumed      Kind = "resumed"
+	WentDirect   Kind = "direct"
+	Returned     Kind = "returned"
 	SpeedTest    Kind = "speedtest"
 )
 

@@ -111,6 +111,10 @@ func (e Event) describe() string {
 		return "Paused: traffic went out directly."
 	case Resumed:
 		return "The pause ended."
+	case WentDirect:
+		return "The relay was down, so traffic went out directly."
+	case Returned:
+		return "New connections went through the tunnel again."
 	case SpeedTest:
 		return "Speed test: " + e.Detail
 	}

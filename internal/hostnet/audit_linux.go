@@ -89,7 +89,7 @@ func (a *Audit) Refused() (problems []Problem) {
 		what, fix string
 	}{
 		{hostplan.Leak, "the kill switch refused traffic to %v that would have left outside the tunnel",
-			"if that is meant to go directly, take it out of `routes`, or set kill_switch = false"},
+			"if that is meant to go directly, put it in `exclude_routes`, or set kill_switch = false"},
 		{hostplan.WrongSource, "the tunnel's rules refused traffic to %v from another address than the tunnel's",
 			"connect again if the connection is older than the tunnel; otherwise stop binding that program to an address"},
 	} {
@@ -154,7 +154,7 @@ func (a *Audit) Bypasses() (leaks, exceptions []Problem) {
 	for _, r := range a.host.Routes {
 		addr := r.Prefix.Addr()
 		blocked := a.options.KillSwitch && !slices.Contains(a.plan.Nested, r.Interface)
-		if r.Gateway.IsValid() && !inet.IsDefault(r.Prefix) && (inet.IsPublic(addr) || blocked) && inet.Contains(a.plan.Prefixes, addr) && a.outsideWay(addr) == r.Interface {
+		if r.Gateway.IsValid() && !inet.IsDefault(r.Prefix) && (inet.IsPublic(addr) || blocked) && inet.Contains(a.plan.Prefixes, addr) && !inet.Contains(a.options.Excluded, addr) && a.outsideWay(addr) == r.Interface {
 			exceptions = append(exceptions, Problem{
 				fmt.Sprintf("%s is routed by %s, and %s", r.Prefix, r.Interface, effect),
 				fmt.Sprintf("unless you meant that, ip route del %s: the network's DHCP server may have pushed it", r.Prefix),
@@ -172,7 +172,7 @@ func (a *Audit) hasOwnRoute(addr netip.Addr, p netip.Prefix) bool {
 	routes, _ := netmon.ListRoutes() // Without them the leak is reported.
 	return slices.ContainsFunc(routes, func(r netlink.Route) bool {
 		other := inet.Prefix(r.Dst)
-		return r.Table != hostplan.RouteTable && other.Contains(addr) && other.Bits() > p.Bits() && !inet.IsDefault(other)
+		return (r.Table != hostplan.RouteTable || r.Type == unix.RTN_THROW) && other.Contains(addr) && other.Bits() > p.Bits() && !inet.IsDefault(other)
 	})
 }
 

@@ -37,6 +37,7 @@ func OptionsOf(c *config.Config) ClientOptions {
 	return ClientOptions{hostplan.Client{
 		Interface: c.Interface, Addresses: c.Addresses, Routes: c.Client.Routes, KillSwitch: c.Client.KillSwitch, Share: c.Client.Share,
 		DNS: c.Client.DNS, DNSMode: hostplan.DNSMode(c.Client.DNSMode), DNSFallback: c.Client.DNSFallback,
+		Excluded: c.Client.ExcludeRoutes, DirectWhenDown: c.Client.DirectWhenDown,
 	}, links}
 }
 
@@ -48,6 +49,8 @@ type Client struct {
 	links          linkWatch
 	split          SplitDNS
 	startForwarder func(*SplitDNS) (Forwarder, error)
+	directDNS      directDNS
+	wayOut         atomic.Value
 	dnsMode        atomic.Value
 	relayAnswers   atomic.Bool
 	close          func() error
@@ -94,6 +97,7 @@ func (c *Client) pass() outcome {
 	if readErr == nil || c.picture == nil {
 		c.picture = picture
 	}
+	c.wayOut.Store(c.picture.PreferredUplink())
 	o := c.setPlan()
 	if len(c.options.DNS) > 0 {
 		c.keeper.events.WatchResolvers() // Setting them may have made a new file.
@@ -114,6 +118,11 @@ func (c *Client) setPlan() outcome {
 	if len(old.Capturing) == 0 && len(plan.Capturing) > 0 {
 		c.log.Info("another VPN takes all traffic, and runs inside the tunnel", zap.String("interface", plan.Capturing[0]))
 	}
+	port, directErr := c.directDNS.follow(plan.DirectResolvers)
+	if port != c.state.DirectDNSPort {
+		c.state.DirectDNSPort = port
+		plan = c.options.Plan(c.picture, c.state)
+	}
 	o, before := c.host.Set(plan), c.state.Resolver
 	c.state.Resolver.Mode, c.state.Resolver.Bypassed = c.host.dns.active, c.host.dns.needsRedirect()
 	c.dnsMode.Store(c.host.dns.active)
@@ -126,6 +135,7 @@ func (c *Client) setPlan() outcome {
 		o = o.then(c.host.Set(c.options.Plan(c.picture, c.state)))
 	}
 	o.note("DNS redirection", forwarderErr)
+	o.note("direct DNS", directErr)
 	return o
 }
 
@@ -195,6 +205,19 @@ func (c *Client) SetRelayAnswers(answers bool) {
 	}
 }
 
+// SetDirect sends new connections outside the tunnel, or inside again, and returns once the host
+// has changed. A step that fails is tried again: see Faults.
+func (c *Client) SetDirect(direct bool) {
+	_ = c.keeper.exclusively(func() error { // It fails only when the client is stopping.
+		c.state.Direct = direct
+		c.keeper.run()
+		return nil
+	})
+}
+
+// WayOut names the link that direct traffic would take, or is "" if there is none.
+func (c *Client) WayOut() string { return c.wayOut.Load().(string) }
+
 // Faults lists the steps that are failing now.
 func (c *Client) Faults() []Fault { return c.keeper.faults() }
 
@@ -210,10 +233,11 @@ func (c *Client) undo() error {
 	defer h.journal.release()
 	c.keeper.stop()
 	h.pause.Close()
+	c.directDNS.close()
 	forwardingErr := h.journal.releaseForwarding(nil)
 	var tableErr error
 	if c.options.KillSwitch && h.table.Installed() {
-		c.state.Stopped, c.state.Pause = true, hostplan.Pause{}
+		c.state.Stopped, c.state.Pause, c.state.DirectDNSPort = true, hostplan.Pause{}, 0
 		_, tableErr = h.table.Ensure(c.options.Plan(c.picture, c.state).Table)
 		c.log.Warn("the kill switch stays on; `sprouttunnel unblock` lifts it")
 	}

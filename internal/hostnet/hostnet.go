@@ -78,7 +78,7 @@ func (r role) table() nft.Table { return nft.Table{Name: string(r)} }
 // relay for every name. For any other file it is zero.
 func SplitDNSAdvice(c *config.Config) Problem {
 	client := c.Client
-	if client == nil || len(client.DNS) == 0 || client.DNSFallback || slices.ContainsFunc(client.Routes, inet.IsDefault) {
+	if client == nil || len(client.DNS) == 0 || client.DNSFallback || client.DirectWhenDown || slices.ContainsFunc(client.Routes, inet.IsDefault) {
 		return Problem{}
 	}
 	return Problem{

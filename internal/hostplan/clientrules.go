@@ -25,9 +25,10 @@ func (r clientRules) chains() []*nft.Chain {
 		chains = append(chains, r.refuseSharedIPv6())
 	}
 	chains = append(chains, r.markArriving(), r.markLeaving(), refusal(WrongSource))
-	chains = slices.Concat(chains, r.markLinks(), r.formerChains())
+	chains = slices.Concat(chains, r.markLinks(), r.formerChains(), r.directDNSChains())
 	output := nft.FilterChain("output", nftables.ChainHookOutput)
 	// In this hook the interface is still the one chosen before any marking.
+	r.guardDirectDNS(output)
 	output.Add(nft.Marked(outsideMark), nft.Accept())
 	for _, p := range r.addresses {
 		output.Add(nft.OutOn(r.tunnel), nft.From(inet.Single(p.Addr())), nft.Accept())
@@ -58,6 +59,7 @@ func (r clientRules) markArriving() *nft.Chain {
 		c.Add(nft.To(inet.Single(p.Addr())), nft.Drop()) // Or the LAN could probe connections inside the tunnel.
 	}
 	c.Add(nft.ConnectionMarked(outsideMark), nft.SetMark(outsideMark), nft.Accept())
+	r.keepDirect(c)
 	if r.refusesSharedIPv6() {
 		c.Add(nft.InOn(r.share), nft.IPv6(), nft.Not(nft.RouteType(unix.RTN_LOCAL)), nft.Jump(sharedIPv6Chain))
 	}
@@ -95,6 +97,8 @@ func (r clientRules) markLeaving() *nft.Chain {
 	c := &nft.Chain{Name: "mark-leaving", Kind: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: nftables.ChainPriorityMangle}
 	c.Add(nft.Marked(outsideMark), nft.MarkConnection(outsideMark))
 	c.Add(nft.Marked(outsideMark), nft.Accept())
+	r.noteDirect(c)
+	r.keepDirect(c)
 	for _, p := range r.addresses {
 		c.Add(nft.From(inet.Single(p.Addr())), nft.Accept())
 	}

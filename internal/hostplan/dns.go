@@ -154,11 +154,9 @@ func (r clientRules) wayTo(addr netip.Addr) string {
 	if addr.Zone() != "" {
 		return addr.Zone()
 	}
-	ours, main := -1, netmon.Route{}
-	for _, p := range r.prefixes {
-		if p.Contains(addr) {
-			ours = max(ours, p.Bits())
-		}
+	ours, main := longestMatch(r.prefixes, addr), netmon.Route{}
+	if r.isExcluded(addr) {
+		ours = -1
 	}
 	way, known := r.host.Ways[addr]
 	byMain := !known // Otherwise it is local, or another program's rule decides.

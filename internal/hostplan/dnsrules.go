@@ -63,7 +63,7 @@ func (r clientRules) dnsChains(output *nft.Chain) []*nft.Chain {
 	}
 	targets := onDNSPort(r.dns)
 	if p := r.redirection.forwarderPort; p != 0 {
-		targets = []netip.AddrPort{netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), p), netip.AddrPortFrom(netip.IPv6Loopback(), p)}
+		targets = onLoopback(p)
 	}
 	redirect := nft.NatChain(LocalDNSChain, nftables.ChainHookOutput, nftables.ChainPriorityNATDest)
 	// A query that could not be redirected fails, so that the next server is asked.
@@ -146,6 +146,9 @@ func (r clientRules) guardRedirected() *nft.Chain {
 // blockLookups closes the LAN to DNS, but for a server that the user has named.
 func (r clientRules) blockLookups(c *nft.Chain) {
 	for _, server := range r.dns {
+		if r.isExcluded(server) {
+			c.Add(toServer(server), nft.Accept())
+		}
 		for _, lan := range r.connected {
 			if lan.Prefix.Contains(server) && !inet.Contains(r.addresses, server) {
 				c.Add(nft.OutOn(lan.Interface), toServer(server), nft.Accept())

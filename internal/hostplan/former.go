@@ -3,13 +3,15 @@ package hostplan
 import (
 	"github.com/google/nftables"
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"sprouttunnel/internal/inet"
 	"sprouttunnel/internal/nft"
 )
 
 // A connection has the tunnel's address, so it cannot follow a route that a
-// reload has removed. It stays inside until it ends, and only new ones go direct.
+// reload has removed or excluded, or that has gone direct while the relay is down.
+// It stays inside until it ends, and only new ones go direct.
 
 // formerRules match no new connection, which has no source address or mark yet.
 func (r clientRules) formerRules(family int) (rules []*netlink.Rule) {
@@ -17,7 +19,10 @@ func (r clientRules) formerRules(family int) (rules []*netlink.Rule) {
 		if inet.Family(p.Addr()) == family && len(r.FormerRoutes) > 0 {
 			own, forwarded := NewRule(family, LastPriority, formerTable), NewRule(family, LastPriority, formerTable)
 			own.Src, forwarded.Mark = inet.IPNet(inet.Single(p.Addr())), insideMark
-			rules = append(rules, own, forwarded)
+			// Replies have the mark too, for the reverse-path filter, and must not turn back.
+			replies := NewRule(family, LastPriority-1, unix.RT_TABLE_MAIN)
+			replies.IifName, replies.Mark = r.tunnel, insideMark
+			rules = append(rules, replies, own, forwarded)
 		}
 	}
 	return rules
@@ -30,7 +35,7 @@ func (r clientRules) formerChains() []*nft.Chain {
 		return nil
 	}
 	c := nft.Prerouting("former-routes", *nftables.ChainPriorityMangle+2)
-	c.Add(nft.Not(nft.InOn(r.tunnel)), nft.ConnectionMarked(insideMark), nft.SetMark(insideMark))
+	c.Add(nft.ConnectionMarked(insideMark), nft.SetMark(insideMark))
 	c.Add(nft.Not(nft.InOn(r.tunnel)), nft.Accept())
 	c.Add(nft.IsEstablished(), nft.Accept())
 	for _, p := range r.prefixes {

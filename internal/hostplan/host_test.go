@@ -84,12 +84,15 @@ func (h plannedHost) way(p packet) string {
 		if r.Table == 0 {
 			return ""
 		}
-		if way, bits := h.lookUp(r.Table, p.to); bits >= 0 && bits > r.SuppressPrefixlen {
+		if way, bits := h.lookUp(r.Table, p.to); bits >= 0 && bits > r.SuppressPrefixlen && way != thrown {
 			return way
 		}
 	}
 	return ""
 }
+
+// thrown is the way of a route that passes the packet on to the next rule.
+const thrown = "throw"
 
 // lookUp returns the longest match in one table, or a length of -1.
 func (h plannedHost) lookUp(table int, to netip.Addr) (way string, bits int) {
@@ -110,7 +113,11 @@ func (h plannedHost) lookUp(table int, to netip.Addr) (way string, bits int) {
 		names[i.Index] = i.Name
 	}
 	for _, r := range slices.Concat(h.Routes, h.LinkRoutes) {
-		offer(r.Table, inet.Prefix(r.Dst), names[r.LinkIndex])
+		name := names[r.LinkIndex]
+		if r.Type == unix.RTN_THROW {
+			name = thrown
+		}
+		offer(r.Table, inet.Prefix(r.Dst), name)
 	}
 	return way, bits
 }

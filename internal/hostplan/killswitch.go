@@ -38,6 +38,11 @@ func (r clientRules) blockLeaks() []*nft.Chain {
 				c.Add(nft.To(p), nft.Jump(string(Leak)))
 			}
 		}
+		for _, p := range r.excluded {
+			if p.Bits() == bits {
+				c.Add(nft.To(p), nft.Accept())
+			}
+		}
 		for _, lan := range r.connected {
 			if lan.Prefix.Bits() == bits {
 				c.Add(nft.OutOn(lan.Interface), nft.To(lan.Prefix), nft.Accept())

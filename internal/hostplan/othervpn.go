@@ -50,6 +50,9 @@ func (r clientRules) keepNested(output *nft.Chain) []*nft.Chain {
 			c.Add(nft.To(route.Prefix), nft.Return())
 		}
 	}
+	for _, p := range r.excluded {
+		c.Add(nft.To(p), nft.Return())
+	}
 	for _, p := range r.prefixes {
 		if inet.IsDefault(p) {
 			c.Refuse(nft.Prohibited, nft.To(p))

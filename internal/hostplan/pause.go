@@ -56,14 +56,6 @@ func (r clientRules) markShared() *nft.Chain {
 	return c
 }
 
-// openedForPause names the uplinks that forward only so that shared devices get their replies.
-func (r clientRules) openedForPause() []string {
-	if !r.paused || r.share == "" || r.host.ForwardsIPv4 {
-		return nil
-	}
-	return r.unshared()
-}
-
 // pauseLink is the link that the pause names, unless it is gone or is the only one.
 func (r clientRules) pauseLink() (linkTable, bool) {
 	i := slices.IndexFunc(r.links, func(l linkTable) bool { return l.Name == r.Pause.Link })

@@ -29,6 +29,8 @@ const (
 	loopbackMark = outsideMark + 4
 	// insideMark is on the connections that a client has forwarded into the tunnel.
 	insideMark = outsideMark + 5
+	// directMark is on the connections that may stay outside the tunnel for as long as there is no kill switch.
+	directMark = outsideMark + 6
 	// firstLinkMark begins the marks that select each link's routing table.
 	firstLinkMark = 0x1360
 )
@@ -41,6 +43,8 @@ type Client struct {
 	Addresses []netip.Prefix
 	// Routes go through the tunnel, besides its own subnets.
 	Routes []netip.Prefix
+	// Excluded stay outside, unless a longer prefix of Routes holds the address.
+	Excluded []netip.Prefix
 	// DNS lists the resolvers to use. Empty leaves the host's DNS alone.
 	DNS     []netip.Addr
 	DNSMode DNSMode
@@ -48,6 +52,8 @@ type Client struct {
 	DNSFallback bool
 	// KillSwitch blocks Routes outside the tunnel, even once the daemon has gone.
 	KillSwitch bool
+	// DirectWhenDown allows State.Direct, unless there is a kill switch.
+	DirectWhenDown bool
 	// Share names an interface whose neighbours use the tunnel.
 	Share string
 }
@@ -59,11 +65,15 @@ type State struct {
 	Endpoint netip.Addr
 	// RelaySilent holds until the relay has answered, and whenever it stops.
 	RelaySilent bool
-	Pause       Pause
+	// Direct sends new connections and DNS outside, because the relay is down.
+	Direct bool
+	Pause  Pause
 	// FormerRoutes are those that reloads have removed. Their open connections stay in the tunnel.
 	FormerRoutes []netip.Prefix
 	Ports        ServerPorts
 	Resolver     Resolver
+	// DirectDNSPort is that of a forwarder to the Plan's DirectResolvers, once one runs.
+	DirectDNSPort uint16
 	// Stopped asks for the table that a kill switch leaves behind.
 	Stopped bool
 }
@@ -97,6 +107,8 @@ type Plan struct {
 	DNS                                      DNS
 	Split                                    Split
 	KillSwitch                               bool
+	// DirectResolvers are the network's own, while some queries must go to them by a forwarder.
+	DirectResolvers []netip.AddrPort
 	// NoConnectivityCheck turns off a desktop's check, which the kill switch would fail.
 	NoConnectivityCheck bool
 
@@ -113,8 +125,12 @@ type clientRules struct {
 	tunnel string
 	// subnets are the configured addresses, and addresses those that the device can have.
 	subnets, addresses []netip.Prefix
-	// prefixes go through the tunnel.
-	prefixes           []netip.Prefix
+	// prefixes go through the tunnel, and excluded do not.
+	prefixes, excluded []netip.Prefix
+	// mayGoDirect says that the settings can send shared devices' traffic outside.
+	mayGoDirect bool
+	// strandedDNS are the servers that only the relay leads to, while it is down.
+	strandedDNS        []netip.Addr
 	dns                []netip.Addr
 	killSwitch, paused bool
 	share              string
@@ -134,10 +150,10 @@ func (c Client) Plan(host *netmon.Picture, s State) *Plan {
 		Addresses: r.addresses, Rules: r.routingRules(), Routes: r.tunnelRoutes(), LinkRoutes: r.linkRoutes(),
 		Table: r.chains(), BridgeTable: r.bridgeChains(), ARPTable: r.arpChains(), Split: r.split(), KillSwitch: r.killSwitch,
 		NoConnectivityCheck: r.killSwitch && !r.paused && (len(r.dns) > 0 || slices.ContainsFunc(r.prefixes, inet.IsDefault)),
-		Prefixes:            r.prefixes, Nested: r.nested(),
+		Prefixes:            r.prefixes, Nested: r.nested(), DirectResolvers: r.directResolvers(),
 	}
 	if r.share != "" {
-		p.Forwarding = append(r.openedForPause(), r.share, r.tunnel)
+		p.Forwarding = append(r.openedForReplies(), r.share, r.tunnel)
 	}
 	if r.paused {
 		p.PauseTable, p.PauseUntil = r.pauseChains(), s.Pause.Until
@@ -163,7 +179,15 @@ func (c Client) derive(host *netmon.Picture, s State) clientRules {
 	if c.DNSFallback && (s.RelaySilent || s.Stopped) {
 		r.dns = nil
 	}
-	r.prefixes = r.tunnelPrefixes(c.Routes)
+	r.excluded, r.mayGoDirect = r.tidy(c.Excluded), c.DirectWhenDown || len(c.Excluded) > 0
+	r.FormerRoutes = slices.Concat(s.FormerRoutes, r.excluded)
+	routes := c.Routes
+	if r.Direct = s.Direct && c.DirectWhenDown && !c.KillSwitch; r.Direct {
+		r.FormerRoutes = append(r.FormerRoutes, routes...)
+		r.strandedDNS = slices.DeleteFunc(slices.Clone(c.DNS), func(server netip.Addr) bool { return !inet.Contains(c.Addresses, server) })
+		routes, r.dns = nil, nil
+	}
+	r.prefixes, r.FormerRoutes = r.tunnelPrefixes(routes), r.tidy(r.FormerRoutes)
 	r.links, r.captures = r.linkTables(), r.firstCaptures()
 	r.redirection = r.redirectDNS()
 	return r

@@ -39,11 +39,16 @@ func (r clientRules) tunnelPrefixes(routes []netip.Prefix) (prefixes []netip.Pre
 		prefixes = append(prefixes, p.Masked())
 	}
 	for _, server := range r.dns {
-		if !inet.Contains(prefixes, server) && server.IsGlobalUnicast() {
+		if !inet.Contains(prefixes, server) && !inet.Contains(r.excluded, server) && server.IsGlobalUnicast() {
 			prefixes = append(prefixes, inet.Single(server))
 		}
 	}
-	prefixes = slices.DeleteFunc(prefixes, func(p netip.Prefix) bool { return r.host.NoIPv6 && p.Addr().Is6() })
+	return r.tidy(prefixes)
+}
+
+// tidy sorts a copy, without repeats or a family that the kernel lacks.
+func (r clientRules) tidy(prefixes []netip.Prefix) []netip.Prefix {
+	prefixes = slices.DeleteFunc(slices.Clone(prefixes), func(p netip.Prefix) bool { return r.host.NoIPv6 && p.Addr().Is6() })
 	slices.SortFunc(prefixes, netip.Prefix.Compare)
 	return slices.Compact(prefixes)
 }
@@ -124,7 +129,7 @@ func (r clientRules) tunnelRoutes() []netlink.Route {
 			routes = append(routes, route)
 		}
 	}
-	for _, p := range onLink {
+	for _, p := range r.tidy(slices.Concat(onLink, r.excluded)) {
 		if inet.Contains(prefixes, p.Addr()) && !slices.Contains(prefixes, p) {
 			routes = append(routes, NewRoute(p, unix.RTN_THROW))
 		}

@@ -16,6 +16,14 @@ func (r clientRules) unshared() []string {
 	return slices.DeleteFunc(slices.Clone(r.uplinks), func(name string) bool { return name == r.share })
 }
 
+// openedForReplies names the uplinks that forward only so that shared devices get replies from outside the tunnel.
+func (r clientRules) openedForReplies() []string {
+	if !r.paused && !r.mayGoDirect || r.share == "" || r.host.ForwardsIPv4 {
+		return nil
+	}
+	return r.unshared()
+}
+
 func (r clientRules) refusesSharedIPv6() bool { return r.share != "" && !r.host.ForwardsIPv6 }
 
 // refuseSharedIPv6 makes devices fall back to IPv4 at once. It goes by prefix,
@@ -42,6 +50,11 @@ func (r clientRules) refuseSharedIPv6() *nft.Chain {
 // devices send, since the relay accepts no other, and to redirected queries.
 func (r clientRules) translateShared() *nft.Chain {
 	c := nft.NatChain("masquerade", nftables.ChainHookPostrouting, nftables.ChainPriorityRef(*nftables.ChainPriorityNATSource+10))
+	if r.share != "" && r.mayGoDirect {
+		for _, name := range r.unshared() {
+			c.Add(nft.InOn(r.share), nft.OutOn(name), nft.Masquerade())
+		}
+	}
 	c.Add(nft.Not(nft.OutOn(r.tunnel)), nft.Accept())
 	for _, p := range r.addresses {
 		c.Add(nft.From(p), nft.Accept()) // The relay may have given this client a range.
@@ -61,9 +74,12 @@ func (r clientRules) forward() *nft.Chain {
 	c.Add(nft.OutOn(r.tunnel), nft.MarkConnection(insideMark)) // A reload may remove its route.
 	// A connection from a pause cannot go on inside the tunnel. For UDP, the kernel starts a new one.
 	c.Add(nft.OutOn(r.tunnel), nft.ConnectionMarked(pauseMark), nft.TCP(), nft.Reset())
-	for _, name := range r.openedForPause() {
-		c.Add(nft.InOn(name), nft.Not(nft.OutOn(name)), nft.IPv4(), nft.Not(nft.ConnectionMarked(pauseMark)), nft.Drop())
+	for _, name := range r.openedForReplies() {
+		inward := slices.Concat(nft.InOn(name), nft.Not(nft.OutOn(name)), nft.IPv4())
+		c.Add(inward, nft.Not(nft.IsEstablished()), nft.Drop())
+		c.Add(inward, nft.Not(nft.IsMasqueraded()), nft.Drop())
 	}
+	r.noteDirect(c)
 	if r.killSwitch {
 		// With br_netfilter, containers' queries to each other pass here too.
 		for _, lan := range r.connected {

@@ -122,6 +122,17 @@ func (p *Picture) Uplinks() (names []string) {
 	return names
 }
 
+// PreferredUplink names the one with the best working default route, or is "".
+func (p *Picture) PreferredUplink() string {
+	uplinks, best := p.Uplinks(), Route{}
+	for _, r := range p.Routes {
+		if inet.IsDefault(r.Prefix) && !r.Down && slices.Contains(uplinks, r.Interface) && (best.Interface == "" || r.Metric < best.Metric) {
+			best = r
+		}
+	}
+	return best.Interface
+}
+
 // DefaultRoute returns an interface's best working one in a family.
 func (p *Picture) DefaultRoute(i Interface, family int) (Route, bool) {
 	for _, r := range p.Routes {

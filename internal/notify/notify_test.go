@@ -107,6 +107,7 @@ func lost(s *status.Snapshot) {
 	s.Peers[0].State, s.Peers[0].Reason = status.StateConnecting, "<a href='x'>refused</a>\x1b"
 }
 func paused(s *status.Snapshot) { s.PausedSeconds = 60 }
+func direct(s *status.Snapshot) { s.Direct = true }
 func portal(s *status.Snapshot) {
 	s.Portals = []status.Portal{{Link: "wlan0", SignIn: "http://portal.example/"}}
 }
@@ -156,6 +157,10 @@ func TestNotifications(t *testing.T) {
 			[]string{"1, urgency 1: The relay does not answer: &lt;a href='x'&gt;refused&lt;/a&gt;\ufffd", "1, urgency 1: The tunnel is back"},
 		},
 		"a stopped daemon": {[]step{{wifi, 1}, {nil, long}}, []string{"1, urgency 1: SproutTunnel has stopped"}},
+		"going direct": {
+			[]step{{wifi, 1}, {client("wlan0", direct), 1}, {client("wlan0", lost, direct), long}, {wifi, 1}},
+			[]string{"1, urgency 2: The relay is down, so traffic goes out directly", "1, urgency 1: The tunnel is back"},
+		},
 		"a portal": {
 			[]step{{client("wlan0", lost, portal), long}, {client("wlan0", lost, portal, paused), long}, {client("wlan0", lost), 1}, {wifi, 1}},
 			[]string{"1, urgency 1: wlan0 wants you to sign in: Run “sprouttunnel pause”, then open any http:// page in a browser.", "close 1", "2, urgency 1: The tunnel is paused", "close 2"},

@@ -78,7 +78,7 @@ var planSummaries = map[string]string{status.PlanNear: "%s is near its data cap"
 func (w *watcher) followConnection(now time.Time, s status.Snapshot, running bool) {
 	w.ran = w.ran || running
 	relay, _ := s.Relay()
-	if relay.State == status.StateConnected {
+	if relay.State == status.StateConnected && !s.Direct {
 		if w.downSince = (time.Time{}); w.connection != (notice{}) {
 			w.connection = notice{summary: "The tunnel is back", body: "Traffic goes through the relay again."}
 		}
@@ -90,6 +90,8 @@ func (w *watcher) followConnection(now time.Time, s status.Snapshot, running boo
 		w.downSince = now
 	}
 	switch {
+	case s.Direct:
+		w.connection = notice{"The relay is down, so traffic goes out directly", "It is unprotected, and calls may lag, until the relay answers.", true}
 	case now.Sub(w.downSince) < patience:
 	case !running:
 		w.connection = notice{summary: "SproutTunnel has stopped", body: "Start it with “sudo systemctl start sprouttunnel”."}

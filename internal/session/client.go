@@ -165,6 +165,9 @@ func (c *Client) slot(now time.Duration, id PathID) *clientPath {
 // Carrying names the path that transfers take now, or the first of those.
 func (c *Client) Carrying() string { return c.links.Carrying().Name }
 
+// Answers reports that some path works. It turns false seconds before the State is Silent.
+func (c *Client) Answers() bool { return c.links.Answers() }
+
 // has reports whether p, which may be nil, can be used.
 func (c *Client) has(p *clientPath) bool { return !c.closed && p != nil && p.health.Present() }
 

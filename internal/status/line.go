@@ -38,6 +38,8 @@ func Line(s Snapshot) string {
 		return fmt.Sprintf("%d of %d clients", len(connected), len(s.Peers))
 	case s.PausedSeconds > 0:
 		return "paused " + age(s.PausedSeconds)
+	case s.Direct && len(s.Portals) == 0:
+		return "direct"
 	case relay.State != StateConnected && len(s.Portals) > 0:
 		return "portal"
 	case relay.State != StateConnected:

@@ -11,6 +11,7 @@ func TestLine(t *testing.T) {
 		"usb0 " + figures + ", 83% of cap": func(s *Snapshot) { s.DataPlans = []DataPlan{{Links: []string{"usb0"}, UsedBytes: 83, CapBytes: 100}} },
 		"connecting":                       func(s *Snapshot) { s.Peers[0].State = StateConnecting },
 		"portal":                           func(s *Snapshot) { s.Peers[0].State, s.Portals = StateConnecting, []Portal{{}} },
+		"direct":                           func(s *Snapshot) { s.Direct = true },
 		"paused 4m59s":                     func(s *Snapshot) { s.PausedSeconds = 299.5 },
 		"1 of 2 clients":                   func(s *Snapshot) { s.Role, s.Peers = RoleRelay, append(s.Peers, Peer{State: StateWaiting}) },
 	} {

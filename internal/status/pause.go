@@ -12,6 +12,9 @@ const (
 // PausedNotice says what a pause does, wherever one is reported.
 const PausedNotice = "traffic and DNS go out directly, unprotected, even past a kill switch"
 
+// DirectNotice says what Snapshot.Direct means, wherever that is reported.
+const DirectNotice = "the relay is down, so traffic and DNS go out directly, unprotected, until it answers"
+
 // A Portal is a captive portal on a link over which the relay is silent.
 type Portal struct {
 	// Link is the interface, or "" if that is not known.

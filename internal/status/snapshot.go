@@ -37,6 +37,8 @@ type Snapshot struct {
 	// DNS is how a client set the host's resolver, or "" if it did not.
 	DNS        string `json:"dns,omitempty"`
 	KillSwitch bool   `json:"kill_switch"`
+	// Direct says that new connections go round the tunnel, because the relay is down.
+	Direct bool `json:"direct,omitempty"`
 	// PausedSeconds is the most that is left of a pause.
 	PausedSeconds float64  `json:"paused_seconds,omitempty"`
 	Portals       []Portal `json:"portals,omitempty"`

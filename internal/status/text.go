@@ -80,6 +80,9 @@ func render(s Snapshot, histories map[string]*history) string {
 	if s.KillSwitch {
 		p.field("kill switch", "on")
 	}
+	if s.Direct {
+		p.field("direct", DirectNotice)
+	}
 	if s.PausedSeconds > 0 {
 		p.field("paused", fmt.Sprintf("for up to %s more, %s", age(s.PausedSeconds), PausedNotice))
 	}

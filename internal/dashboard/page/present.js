@@ -21,6 +21,7 @@ const sum = (items, value) => items.reduce((total, item) => total + value(item),
 export function stateOf(status) {
   if (status.role === "relay") return ["good", "Relay"];
   if (status.paused_seconds) return ["warn", "Paused"];
+  if (status.direct) return ["warn", "Direct"];
   return isConnected(status.peers[0]) ? ["good", "Connected"] : ["bad", "Not connected"];
 }
 
@@ -30,6 +31,7 @@ export function noticesOf(status) {
   if (status.paused_seconds) {
     notices.push(["warn", "The tunnel is paused.", `Traffic and DNS go out directly, unprotected, for up to ${Math.ceil(status.paused_seconds / 60)} min more.`]);
   }
+  if (status.direct) notices.push(["warn", "The relay is down.", "Traffic and DNS go out directly, unprotected, until it answers."]);
   for (const portal of status.portals ?? []) {
     notices.push(["warn", `A captive portal is in the way${portal.link ? ` on ${portal.link}` : ""}.`, [
       status.paused_seconds ? "Sign in with another tab." : "Pause the tunnel, then sign in with another tab.",
@@ -51,7 +53,7 @@ export function noticesOf(status) {
 export function headlineOf(status, point) {
   if (status.role === "relay") return `${status.peers.filter(isConnected).length} of ${status.peers.length} clients connected.`;
   const relay = status.peers[0];
-  if (status.paused_seconds) return "Traffic is going round the tunnel.";
+  if (status.paused_seconds || status.direct) return "Traffic is going round the tunnel.";
   if (!isConnected(relay)) return "Waiting for the relay.";
   const flows = relay.conversations ?? [], others = flows.filter((flow) => !flow.call_seconds);
   const down = sum(others, (flow) => flow.receive_bits_per_second), up = sum(others, (flow) => flow.send_bits_per_second);

@@ -103,6 +103,11 @@ func (m *Manager) Paths() []*Path { return m.present }
 // Active returns the path that carries the traffic, or would if it worked.
 func (m *Manager) Active() *Path { return m.active }
 
+// Answers reports that sealed datagrams cross some path both ways. A handshake is not enough.
+func (m *Manager) Answers() bool {
+	return slices.ContainsFunc(m.present, func(p *Path) bool { return p.Works() && p.blockedAt == never })
+}
+
 // LastMove describes the latest change of the active path.
 func (m *Manager) LastMove() Move { return m.lastMove }
 
