@@ -18,6 +18,7 @@ func clientEvents(last, next status.Snapshot) (events []Event) {
 	case !connected && was.State == status.StateConnected && len(is.Paths) > 0:
 		events = append(events, Event{Kind: RelayDown})
 	}
+	events = append(events, capEvents(last, next)...)
 	if e, ok := move(last, next); ok {
 		events = append(events, e)
 	}
@@ -37,6 +38,19 @@ func clientEvents(last, next status.Snapshot) (events []Event) {
 		events = append(events, Event{Kind: Paused})
 	} else if !paused && last.PausedSeconds > 0 {
 		events = append(events, Event{Kind: Resumed})
+	}
+	return events
+}
+
+// capEvents explains why a link stops carrying transfers, or anything at all.
+func capEvents(last, next status.Snapshot) (events []Event) {
+	for _, plan := range next.DataPlans {
+		unchanged := func(p status.DataPlan) bool {
+			return p.Name == plan.Name && p.State == plan.State && p.AtCap == plan.AtCap
+		}
+		if plan.State == status.PlanReached && !slices.ContainsFunc(last.DataPlans, unchanged) {
+			events = append(events, Event{Kind: CapReached, Link: plan.Name, Detail: plan.AtCap})
+		}
 	}
 	return events
 }

@@ -121,6 +121,7 @@ const (
 	RelayDown    Kind = "relay_down"
 	LinkUp       Kind = "link_up"
 	LinkDown     Kind = "link_down"
+	CapReached   Kind = "cap_reached"
 	Moved        Kind = "moved"
 	Portal       Kind = "portal"
 	Paused       Kind = "paused"

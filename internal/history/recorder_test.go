@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -62,6 +63,26 @@ func TestEventsAreKeptWithoutAddresses(t *testing.T) {
 			r.t.Errorf("got %+v", report.Events)
 		}
 		lacks(r, "203.0.113", "198.51.100", "3478", "example.org")
+	})
+}
+
+func TestReachingADataCapIsRecordedOnce(t *testing.T) {
+	inRig(t, laptop(), func(r *rig) {
+		for _, plan := range []status.DataPlan{
+			{State: status.PlanNear, AtCap: "calls"},
+			{State: status.PlanReached, AtCap: "calls"},
+			{State: status.PlanReached, AtCap: "calls", UsedBytes: 1},
+			{State: status.PlanReached, AtCap: "nothing"},
+			{State: status.PlanOK, AtCap: "nothing"},
+		} {
+			plan.Name = "usb0"
+			r.step(func(s *status.Snapshot, _ *status.Peer) { s.DataPlans = []status.DataPlan{plan} })
+		}
+		said := text(r.t, r.report(time.Hour, 0))
+		saysAll(r.t, said, "usb0 was at its data cap, so it carried only calls.", "so it carried nothing.")
+		if n := strings.Count(said, "data cap"); n != 2 {
+			r.t.Errorf("the cap is named %d times, want 2:\n%s", n, said)
+		}
 	})
 }
 

@@ -103,6 +103,8 @@ func (e Event) describe() string {
 		return "The link " + e.Link + " became usable."
 	case LinkDown:
 		return "The link " + e.Link + " was lost."
+	case CapReached:
+		return "The link " + e.Link + " was at its data cap, so it carried " + strings.Replace(e.Detail, "calls", "only calls", 1) + "."
 	case Moved:
 		return strings.TrimRight(fmt.Sprintf("Moved from %s to %s: %s", e.From, e.Link, e.Detail), ":. ") + "."
 	case Portal:
