@@ -40,11 +40,13 @@ func (r *reporter) interval(in *receiver, out *sender) time.Duration {
 		return forecast.Tick
 	default:
 	}
-	rate := r.share * in.receivedRate.rate(in.arrived)
+	rate, longest := r.share*in.receivedRate.rate(in.arrived), maxReportInterval
 	if out.forecastRate > 0 {
 		rate = min(rate, 2*r.share*out.forecastRate)
+		// On a link that takes longer than that over each packet, a report can wait for the next one.
+		longest = min(max(longest, timeFor(MTU, out.forecastRate)), slowestHeartbeat)
 	}
-	interval := min(max(timeFor(reportBytes, rate), r.minInterval), maxReportInterval)
+	interval := min(max(timeFor(reportBytes, rate), r.minInterval), longest)
 	// In an outage of their own direction reports only pile up, so they slow down as heartbeats do.
 	return max(interval, min(out.report.Stalled/4, slowestHeartbeat))
 }
