@@ -37,7 +37,7 @@ func (q *Queue) firstOver(backlog int) *flow {
 	}
 	q.pick()
 	passed := 0
-	for _, list := range [...]*flowList{&q.calls, &q.priority, &q.fresh, &q.old} {
+	for _, list := range [...]*flowList{&q.calls, &q.priority, &q.fresh, &q.old, &q.background.waiting} {
 		for f := list.first; f != nil && passed < maxPassedOver; f, passed = f.next, passed+1 {
 			if f.head != nil && int64(f.bytes)*int64(len(q.longest)) >= int64(backlog) {
 				return f

@@ -4,6 +4,8 @@
 // new flows first (RFC 8290). Ahead of them go the flows with priority: sparse
 // ones, which use under half of a fair share, and those that do not speed up
 // when served first, up to about 60% of the link. Ports play no part.
+// Behind them go the flows with the lower-effort DSCP (RFC 8622), which keep
+// 3% of a busy link and are the first to lose packets.
 // When the total passes the limit, packets are dropped from the head of
 // the longest queue (Sprout, section 4.3); flows that support ECN are marked
 // before that. Packets of one flow are never reordered, but the small packets of
@@ -79,7 +81,12 @@ func (q *Queue) Enqueue(now time.Duration, p []byte) {
 	if payload > maxKeystroke {
 		f.stream, f.reserve = true, 0
 	}
-	q.offer(f, len(p))
+	if q.sortOut(now, f, p); f.inBackground {
+		f.offered.add(now, len(p))
+		q.background.bytes += len(p)
+	} else {
+		q.offer(f, len(p))
+	}
 	// TCP answers a gap that closes with a burst, which must not go ahead of calls.
 	if f.stream && f.hasPriority() && f.bytes > maxStreamBurst {
 		q.demote(f)
@@ -110,6 +117,9 @@ func (q *Queue) Enqueue(now time.Duration, p []byte) {
 // priority, such as a key frame, that takes under half of the limit.
 func (q *Queue) victim() *flow {
 	const candidates = 7 // the heap's top three levels
+	if f := q.background.victim(); f != nil {
+		return f
+	}
 	victim := q.longest[0]
 	if victim.bytes > q.limit/2 {
 		return victim
@@ -158,12 +168,17 @@ func (q *Queue) Dequeue(now time.Duration) []byte {
 func (q *Queue) serve(now time.Duration, f *flow) []byte {
 	q.accrue(now)
 	// Marking at half the limit leaves the sender a round trip to react.
-	if q.bytes > q.limit/2 && f == q.longest[0] && packet.MarkCongested(f.head.data) {
+	ahead := q.bytes
+	if !f.inBackground {
+		ahead -= q.background.bytes
+	}
+	if ahead > q.limit/2 && f == q.longest[0] && packet.MarkCongested(f.head.data) {
 		q.stats.Marked++
 	}
 	q.lent = q.remove(f)
 	f.deficit -= len(q.lent.data)
 	q.spend(f, len(q.lent.data))
+	q.background.account(f, len(q.lent.data))
 	f.sent += uint64(len(q.lent.data))
 	return q.lent.data
 }
@@ -202,6 +217,9 @@ func (q *Queue) reclaim() {
 func (q *Queue) remove(f *flow) *entry {
 	e := f.pop()
 	q.bytes -= len(e.data)
+	if f.inBackground {
+		q.background.bytes -= len(e.data)
+	}
 	q.memory.Release(e.memory())
 	if f.head == nil {
 		heap.Remove(&q.longest, f.heapIndex)

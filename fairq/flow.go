@@ -25,6 +25,10 @@ type flow struct {
 	packets    uint32
 	vpnPackets int
 
+	// lowerEffort is set once the conversation has had that DSCP, last at lowerEffortAt.
+	lowerEffort, inBackground bool
+	lowerEffortAt             time.Duration
+
 	offered average
 	sent    uint64
 }

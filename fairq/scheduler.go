@@ -10,12 +10,18 @@ type scheduler struct {
 	// calls, priority, fresh and old are served in that order. A flow that empties waits
 	// out its turn on old, so that it cannot be fresh again at once.
 	calls, priority, fresh, old, idle flowList
+	background                        background
 	admission
 }
 
 // place schedules a flow that has just been given a packet.
 func (s *scheduler) place(f *flow, wasEmpty bool) {
 	switch {
+	case f.inBackground:
+		if wasEmpty {
+			f.deficit = quantum
+			s.background.waiting.take(f)
+		}
 	case f.hasPriority() && (wasEmpty || !s.goesFirst(f)):
 		f.deficit = quantum
 		s.listFor(f).take(f)
@@ -31,6 +37,8 @@ func (s *scheduler) goesFirst(f *flow) bool { return f.list == &s.calls || f.lis
 // listFor returns where a flow waits for its next turn.
 func (s *scheduler) listFor(f *flow) *flowList {
 	switch {
+	case f.inBackground:
+		return &s.background.waiting
 	case f.isCall():
 		return &s.calls
 	case f.hasPriority():
@@ -41,7 +49,7 @@ func (s *scheduler) listFor(f *flow) *flowList {
 }
 
 func (s *scheduler) deactivate(f *flow) {
-	if s.goesFirst(f) {
+	if s.goesFirst(f) || f.inBackground {
 		s.idle.take(f)
 	} else if f.list == &s.fresh {
 		s.old.take(f)
@@ -51,7 +59,10 @@ func (s *scheduler) deactivate(f *flow) {
 // pick returns the flow whose turn it is. Some flow must have a packet.
 func (s *scheduler) pick() *flow {
 	for {
-		f := cmp.Or(s.calls.first, s.priority.first, s.fresh.first, s.old.first)
+		f := cmp.Or(s.calls.first, s.priority.first, s.fresh.first, s.old.first, s.background.waiting.first)
+		if s.background.isDue() {
+			f = cmp.Or(s.calls.first, s.priority.first, s.background.waiting.first, f)
+		}
 		switch {
 		case f.head == nil:
 			s.idle.take(f)

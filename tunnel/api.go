@@ -13,6 +13,7 @@ import (
 	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/doctor"
 	"sprouttunnel/internal/history"
+	"sprouttunnel/internal/program"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/speedtest"
 )
@@ -26,11 +27,14 @@ func (t *Tunnel) endpoints() *api.Mux {
 	api.Reload.Handle(mux, t.reloadIfOwn)
 	speedtest.Serve(mux, t.config.Load, t.snapshot, t.history.AddSpeedTest)
 	doctor.Serve(mux, t.config.Load)
+	var programs *program.Registry
 	if cl, ok := t.role.(*client); ok {
+		programs = cl.programs
 		mux.HandlePause(func(ctx context.Context, length time.Duration) (bool, error) {
 			return cl.pauseForCaller(ctx, length, t.config.Load().Client.KillSwitch)
 		})
 	}
+	program.Serve(mux, programs, t.config.Load)
 	return mux
 }
 

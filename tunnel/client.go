@@ -17,6 +17,7 @@ import (
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/congestion/remy"
 	"sprouttunnel/internal/dataplan"
+	"sprouttunnel/internal/direct"
 	"sprouttunnel/internal/dirs"
 	"sprouttunnel/internal/dnsproxy"
 	"sprouttunnel/internal/flowmeter"
@@ -25,6 +26,7 @@ import (
 	"sprouttunnel/internal/netmon"
 	"sprouttunnel/internal/outside"
 	"sprouttunnel/internal/packet"
+	"sprouttunnel/internal/program"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/status"
 	"sprouttunnel/internal/stream"
@@ -58,7 +60,9 @@ type client struct {
 	linkless    atomic.Bool
 	pauser      pauser
 	portalWatch portalWatch
-	direct      directWatch
+	direct      *direct.Watch
+	// programs is nil until the host is set up.
+	programs *program.Registry
 
 	// surroundings are set before start.
 	surroundings
@@ -94,7 +98,7 @@ func newClient(lg *loopGroup, c *config.Config, rules *remy.Table) (*client, err
 	cl := &client{loopGroup: lg, rules: rules, config: c, file: c, reloads: make(chan reloadRequest), limitsChanged: make(chan struct{}, 1)}
 	lg.flows = new(flowmeter.Meter)
 	cl.pauser.requests, cl.portalWatch.suspicions = make(chan pauseRequest), make(chan struct{}, 1)
-	cl.direct.woken = make(chan struct{}, 1)
+	cl.direct = direct.NewWatch()
 	s, err := session.NewClient(cl.sessionConfig(c), clockNow())
 	if err != nil {
 		return nil, err
@@ -141,6 +145,7 @@ func (cl *client) setUpHost(c *config.Config) (undo func() error, err error) {
 		return nil, errors.Join(err, suspend.Close())
 	}
 	cl.host.Store(host)
+	cl.programs = program.NewRegistry(host.SetPrograms)
 	cl.surroundings = surroundings{
 		path:      host,
 		resumes:   suspend.Resumes(),
@@ -172,7 +177,7 @@ func (cl *client) start(ctx context.Context, g *errgroup.Group) {
 	others := cl.onActivity
 	cl.onActivity = func() {
 		if others(); cl.settings.Load().Client.DirectWhenDown {
-			cl.direct.wake()
+			cl.direct.Wake()
 		}
 	}
 	cl.loopGroup.start(ctx, g, cl)
@@ -186,6 +191,7 @@ func (cl *client) start(ctx context.Context, g *errgroup.Group) {
 	if cl.host.Load() != nil {
 		g.Go(func() error { cl.servePauses(ctx); return nil })
 		g.Go(func() error { cl.goDirectWhenDown(ctx); return nil })
+		g.Go(func() error { cl.programs.Run(ctx); return nil })
 		g.Go(func() error { cl.watchForPortals(ctx); return nil })
 		g.Go(func() error { cl.meter.Load().Run(ctx); return nil })
 		g.Go(func() error { cl.followLimits(ctx); return nil })
@@ -239,7 +245,7 @@ func (cl *client) reloadSession(ctx context.Context, c *config.Config) error {
 }
 
 func (cl *client) describe(s *status.Snapshot) {
-	s.Role, s.KillSwitch, s.Direct = status.RoleClient, cl.settings.Load().Client.KillSwitch, cl.direct.on.Load()
+	s.Role, s.KillSwitch, s.Direct = status.RoleClient, cl.settings.Load().Client.KillSwitch, cl.direct.On()
 	if host := cl.host.Load(); host != nil {
 		s.DNS, s.Degraded = string(host.DNSMode()), degraded(host.Faults())
 	}

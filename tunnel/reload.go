@@ -125,5 +125,5 @@ func (cl *client) adopt(c *config.Config) {
 	}
 	cl.sources.Store(&sources)
 	cl.settings.Store(c)
-	cl.direct.wake()
+	cl.direct.Wake()
 }

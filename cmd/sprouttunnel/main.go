@@ -21,5 +21,8 @@ func main() {
 	if _, ok := errors.AsType[service.ConfigError](err); ok {
 		os.Exit(exitConfig)
 	}
+	if failed, ok := errors.AsType[commandError](err); ok {
+		os.Exit(failed.status())
+	}
 	os.Exit(1)
 }

@@ -25,7 +25,7 @@ Start on the relay with "sprouttunnel init", then "sprouttunnel peer add".`,
 		return fmt.Errorf("%w: see `%s --help`", err, cmd.CommandPath())
 	})
 	addGroup(root, "Set up", newInitCommand(), newPeerCommand(), newImportCommand(), newCheckCommand(), newGenkeyCommand(), newPubkeyCommand())
-	addGroup(root, "Run", newRunCommand(), newReloadCommand(), newPauseCommand(), newResumeCommand(), newUnblockCommand())
+	addGroup(root, "Run", newRunCommand(), newReloadCommand(), newPauseCommand(), newResumeCommand(), newExecCommand(), newUnblockCommand())
 	addGroup(root, "Watch and diagnose", newStatusCommand(), newDashboardCommand(), newHistoryCommand(), newNotifyCommand(), newDoctorCommand())
 	addGroup(root, "Measure and experiment", newSpeedtestCommand(), newDemoCommand(), newRecordCommand(), newSimCommand(), newCompareCommand(), newTrainCommand())
 	root.AddCommand(newVersionCommand(), newManCommand())

@@ -20,8 +20,9 @@ const (
 
 // credentials are those that a process had when it connected.
 type credentials struct {
-	user   uint32
-	groups []uint32
+	process int
+	user    uint32
+	groups  []uint32
 }
 
 func identify(conn *net.UnixConn) caller {

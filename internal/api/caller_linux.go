@@ -16,7 +16,7 @@ func peerCredentials(conn *net.UnixConn) (c credentials, err error) {
 	controlErr := raw.Control(func(fd uintptr) {
 		var peer *unix.Ucred
 		if peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
-			c = credentials{peer.Uid, append(peerGroups(fd), peer.Gid)}
+			c = credentials{int(peer.Pid), peer.Uid, append(peerGroups(fd), peer.Gid)}
 		}
 	})
 	return c, errors.Join(controlErr, err)

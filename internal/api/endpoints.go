@@ -31,3 +31,12 @@ type ReloadAnswer struct {
 
 // Reload has the daemon apply its file again, and answers once it has.
 var Reload = Endpoint[ReloadRequest, ReloadAnswer]{Name: "reload", Access: RootOnly, Timeout: applyTimeout}
+
+// An ExecRequest says how to treat the traffic of the caller's cgroup.
+type ExecRequest struct {
+	// Background puts it behind all other. Otherwise it stays outside the tunnel.
+	Background bool `json:"background,omitempty"`
+}
+
+// Exec applies a request for as long as the cgroup has a process, and answers once the host has changed.
+var Exec = Endpoint[ExecRequest, None]{Name: "exec", Access: Members, Timeout: applyTimeout}

@@ -35,6 +35,14 @@ type rootKey struct{}
 // FromRoot reports whether a handler's caller is root or the daemon's own user.
 func FromRoot(ctx context.Context) bool { return ctx.Value(rootKey{}) == true }
 
+type credentialsKey struct{}
+
+// Caller returns the IDs of the process that called a handler, and of its user. The process is 0 if it is unknown.
+func Caller(ctx context.Context) (process int, user uint32) {
+	c, _ := ctx.Value(credentialsKey{}).(credentials)
+	return c.process, c.user
+}
+
 // answerCall takes what follows callPrefix.
 func (m *Mux) answerCall(ctx context.Context, conn net.Conn, call string) {
 	name, request, _ := strings.Cut(call, " ")

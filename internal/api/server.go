@@ -113,6 +113,9 @@ func (s *Server) admit(ctx context.Context, conn *net.UnixConn) {
 	case root:
 		q, ctx = s.root, context.WithValue(ctx, rootKey{}, true)
 	}
+	if c, err := peerCredentials(conn); err == nil {
+		ctx = context.WithValue(ctx, credentialsKey{}, c)
+	}
 	select {
 	case q.connections <- struct{}{}:
 		s.workers.Go(func() {

@@ -49,13 +49,15 @@ func isTransfer(data, replies window) bool {
 // A callState judges a conversation by its seconds.
 type callState struct {
 	marked bool
+	// background is set while the last packet sent had the lower-effort DSCP.
+	background bool
 	// steady and unsteady count the latest seconds of each kind in a row, and age all since the first steady one.
 	steady, unsteady, age int64
 }
 
 func (s *callState) observe(key packet.Flow, w *[2]window) {
 	regular := max(bits.OnesCount8(w[sent].eighths), bits.OnesCount8(w[received].eighths)) >= minEighths
-	if key.Protocol != udp || !regular || isTransfer(w[sent], w[received]) || isTransfer(w[received], w[sent]) {
+	if key.Protocol != udp || s.background || !regular || isTransfer(w[sent], w[received]) || isTransfer(w[received], w[sent]) {
 		s.pause(1)
 		return
 	}
@@ -68,6 +70,6 @@ func (s *callState) observe(key packet.Flow, w *[2]window) {
 func (s *callState) pause(seconds int64) {
 	s.steady, s.unsteady, s.age = 0, s.unsteady+seconds, s.age+seconds
 	if !s.marked || s.unsteady > callHold {
-		*s = callState{}
+		*s = callState{background: s.background}
 	}
 }

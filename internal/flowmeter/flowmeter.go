@@ -47,6 +47,7 @@ type conversation struct {
 // Sent counts packets that leave. They must belong to one flow, as the segments of one read do.
 func (m *Meter) Sent(now time.Duration, packets [][]byte) {
 	c := m.find(now, packet.Classify(packets[0]))
+	c.call.background = packet.IsLowerEffort(packets[0])
 	for _, p := range packets {
 		c.add(now, sent, len(p))
 	}

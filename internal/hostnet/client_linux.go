@@ -156,11 +156,11 @@ func (c *Client) ensureForwarder(domains []string) error {
 // changed. If failures finds any in the outcome, it puts everything back.
 func (c *Client) change(edit func(), failures func(before, after outcome) []Fault) error {
 	return c.keeper.exclusively(func() error {
-		options, pause, former, before := c.options, c.state.Pause, c.state.FormerRoutes, *c.keeper.last.Load()
+		options, pause, former, programs, before := c.options, c.state.Pause, c.state.FormerRoutes, c.state.Programs, *c.keeper.last.Load()
 		edit()
 		err := asError(failures(before, c.keeper.run()))
 		if err != nil {
-			c.options, c.state.Pause, c.state.FormerRoutes = options, pause, former
+			c.options, c.state.Pause, c.state.FormerRoutes, c.state.Programs = options, pause, former, programs
 			c.keeper.run()
 		}
 		return err
@@ -185,9 +185,16 @@ func (c *Client) Configure(o ClientOptions) error {
 
 // Pause starts or changes a pause, or fails and changes nothing. Connections inside the tunnel stay there.
 func (c *Client) Pause(p hostplan.Pause) error {
-	return c.change(func() { c.state.Pause = p }, func(before, after outcome) []Fault {
-		return after.serious(func(step string) bool { return !before.failed(step) })
-	})
+	return c.change(func() { c.state.Pause = p }, newFailures)
+}
+
+// SetPrograms replaces those that get a treatment of their own, or fails and changes nothing.
+func (c *Client) SetPrograms(programs []hostplan.Program) error {
+	return c.change(func() { c.state.Programs = programs }, newFailures)
+}
+
+func newFailures(before, after outcome) []Fault {
+	return after.serious(func(step string) bool { return !before.failed(step) })
 }
 
 // Resume ends a pause in any case. An error names the steps that still leave traffic exposed or lost.

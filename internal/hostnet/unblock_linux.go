@@ -9,6 +9,7 @@ import (
 
 	"sprouttunnel/internal/hostplan"
 	"sprouttunnel/internal/nft"
+	"sprouttunnel/internal/program"
 )
 
 // A Footprint is what the host holds of a client or relay, running or not.
@@ -54,7 +55,12 @@ func Unblock(restarting bool) (removed Footprint, err error) {
 	var clientErr, relayErr error
 	if found.Client {
 		keep := restarting && found.KillSwitch
-		clientErr = undoStopped(roleClient, func(j *journal) error { return undoClient(j, keep) })
+		clientErr = undoStopped(roleClient, func(j *journal) error {
+			if !restarting {
+				program.Forget()
+			}
+			return undoClient(j, keep)
+		})
 		removed.Client = clientErr == nil && !keep
 		removed.KillSwitch = removed.Client && found.KillSwitch
 		if errors.Is(clientErr, errRunning) && (keep || !found.KillSwitch) {

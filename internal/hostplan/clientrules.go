@@ -24,11 +24,13 @@ func (r clientRules) chains() []*nft.Chain {
 	if r.refusesSharedIPv6() {
 		chains = append(chains, r.refuseSharedIPv6())
 	}
+	chains = append(chains, r.programChains()...)
 	chains = append(chains, r.markArriving(), r.markLeaving(), refusal(WrongSource))
 	chains = slices.Concat(chains, r.markLinks(), r.formerChains(), r.directDNSChains())
 	output := nft.FilterChain("output", nftables.ChainHookOutput)
 	// In this hook the interface is still the one chosen before any marking.
 	r.guardDirectDNS(output)
+	r.markBackground(output)
 	output.Add(nft.Marked(outsideMark), nft.Accept())
 	for _, p := range r.addresses {
 		output.Add(nft.OutOn(r.tunnel), nft.From(inet.Single(p.Addr())), nft.Accept())
@@ -97,6 +99,7 @@ func (r clientRules) markLeaving() *nft.Chain {
 	c := &nft.Chain{Name: "mark-leaving", Kind: nftables.ChainTypeRoute, Hook: nftables.ChainHookOutput, Priority: nftables.ChainPriorityMangle}
 	c.Add(nft.Marked(outsideMark), nft.MarkConnection(outsideMark))
 	c.Add(nft.Marked(outsideMark), nft.Accept())
+	r.notePrograms(c)
 	r.noteDirect(c)
 	r.keepDirect(c)
 	for _, p := range r.addresses {

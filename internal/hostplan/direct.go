@@ -40,15 +40,16 @@ func (r clientRules) noteDirect(c *nft.Chain) {
 	}
 }
 
-// keepDirect routes the marked connections outside, in both directions. A kill switch ends them.
+// keepDirect routes the marked connections outside, in both directions. A kill switch ends all but the exempt.
 func (r clientRules) keepDirect(c *nft.Chain) {
+	c.Add(nft.ConnectionMarked(exemptMark), nft.SetMark(outsideMark), nft.Accept())
 	if !r.killSwitch {
 		c.Add(nft.ConnectionMarked(directMark), nft.SetMark(outsideMark), nft.Accept())
 	}
 }
 
 func (r clientRules) directResolvers() []netip.AddrPort {
-	if len(r.strandedDNS) == 0 {
+	if len(r.strandedDNS) == 0 && len(r.directPrograms()) == 0 {
 		return nil
 	}
 	var servers []netip.Addr
@@ -71,7 +72,8 @@ func onLoopback(port uint16) []netip.AddrPort {
 	return []netip.AddrPort{netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), port), netip.AddrPortFrom(netip.IPv6Loopback(), port)}
 }
 
-// directDNSChains serve the programs and containers that still ask the relay's resolver while it is down.
+// directDNSChains serve direct programs, and the programs and containers that
+// still ask the relay's resolver while it is down.
 func (r clientRules) directDNSChains() []*nft.Chain {
 	resolvers := r.directResolvers()
 	if len(resolvers) == 0 || r.DirectDNSPort == 0 {
@@ -87,6 +89,13 @@ func (r clientRules) directDNSChains() []*nft.Chain {
 	for _, server := range r.strandedDNS {
 		redirectQueries(own, toServer(server), onLoopback(r.DirectDNSPort))
 		redirectQueries(shared, toServer(server), routable)
+	}
+	own.Add(nft.To(linkLocal6), nft.Accept()) // It is bound to its link.
+	for _, p := range r.directPrograms() {
+		redirectQueries(own, p.match(), onLoopback(r.DirectDNSPort))
+	}
+	if len(r.strandedDNS) == 0 {
+		return []*nft.Chain{own}
 	}
 	return []*nft.Chain{own, shared}
 }

@@ -68,3 +68,25 @@ func TestTheLongestPrefixDecidesWhatIsExcluded(t *testing.T) {
 		t.Errorf("the kill switch has its rules in the places %v", order)
 	}
 }
+
+func TestOnlyExemptProgramsPassTheKillSwitch(t *testing.T) {
+	members, roots, backup := Program{11, 4, Direct}, Program{12, 1, Exempt}, Program{13, 2, Background}
+	state, client := State{Programs: []Program{members, roots, backup}, DirectDNSPort: 15353}, fullTunnel()
+	for _, client.KillSwitch = range []bool{false, true} {
+		table := client.Plan(newHost(phone), state).Table
+		for p, want := range map[Program]bool{members: !client.KillSwitch, roots: true, backup: false} {
+			traffic, dns := hasRule(table, programsChain, p.match()), hasRule(table, "direct-dns", nft.IPv4(), queries()[0], p.match())
+			refused := hasRule(table, programsChain, nft.IPv6(), nft.OutOn("sprout0"), p.match()) // The phone has no IPv6.
+			if traffic != want || dns != want || refused != want {
+				t.Errorf("with kill switch %t, %v: traffic %t, DNS %t, IPv6 refused %t", client.KillSwitch, p, traffic, dns, refused)
+			}
+			if hasRule(table, "output", nft.OutOn("sprout0"), p.match()) != (p == backup) {
+				t.Errorf("the DSCP of %v is wrong", p)
+			}
+		}
+	}
+	state.Stopped = true
+	if left := client.Plan(newHost(phone), state); hasRule(left.Table, programsChain) || len(left.DirectResolvers) > 0 {
+		t.Error("a program is let out after a stop")
+	}
+}

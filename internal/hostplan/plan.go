@@ -31,6 +31,8 @@ const (
 	insideMark = outsideMark + 5
 	// directMark is on the connections that may stay outside the tunnel for as long as there is no kill switch.
 	directMark = outsideMark + 6
+	// exemptMark is on those that stay outside even then.
+	exemptMark = outsideMark + 7
 	// firstLinkMark begins the marks that select each link's routing table.
 	firstLinkMark = 0x1360
 )
@@ -66,8 +68,9 @@ type State struct {
 	// RelaySilent holds until the relay has answered, and whenever it stops.
 	RelaySilent bool
 	// Direct sends new connections and DNS outside, because the relay is down.
-	Direct bool
-	Pause  Pause
+	Direct   bool
+	Pause    Pause
+	Programs []Program
 	// FormerRoutes are those that reloads have removed. Their open connections stay in the tunnel.
 	FormerRoutes []netip.Prefix
 	Ports        ServerPorts

@@ -50,6 +50,7 @@ func (r clientRules) refuseSharedIPv6() *nft.Chain {
 // devices send, since the relay accepts no other, and to redirected queries.
 func (r clientRules) translateShared() *nft.Chain {
 	c := nft.NatChain("masquerade", nftables.ChainHookPostrouting, nftables.ChainPriorityRef(*nftables.ChainPriorityNATSource+10))
+	r.translatePrograms(c)
 	if r.share != "" && r.mayGoDirect {
 		for _, name := range r.unshared() {
 			c.Add(nft.InOn(r.share), nft.OutOn(name), nft.Masquerade())

@@ -135,6 +135,22 @@ func RoutedBy(name string) Clause {
 
 func OwnedBy(uid uint32) Clause { return Meta(expr.MetaKeySKUID, Native32(uid)...) }
 
+// InCgroup matches the sockets that were made in a cgroup (version 2) or below it. It needs Linux 5.13.
+func InCgroup(id uint64, level uint32) Clause {
+	return Clause{&expr.Socket{Key: expr.SocketKeyCgroupv2, Level: level, Register: 1}, Compare(expr.CmpOpEq, binary.NativeEndian.AppendUint64(nil, id))}
+}
+
+// SetDSCP changes packets of an address's family, and leaves their ECN bits alone.
+func SetDSCP(family netip.Addr, dscp uint16) Clause {
+	write := &expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: expr.PayloadBaseNetworkHeader, Len: 2}
+	shift := 6
+	if family.Is4() {
+		shift, write.CsumType, write.CsumOffset = 2, expr.CsumTypeInet, 10
+	}
+	return append(SameFamily(family), &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Len: 2},
+		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 2, Mask: Network16(^(uint16(0x3f) << shift)), Xor: Network16(dscp << shift)}, write)
+}
+
 func FromHost() Clause {
 	return Clause{&expr.Fib{Register: 1, FlagSADDR: true, ResultADDRTYPE: true}, Compare(expr.CmpOpEq, Native32(unix.RTN_LOCAL))}
 }

@@ -98,6 +98,14 @@ func Classify(p []byte) Flow {
 	return f
 }
 
+// LowerEffort is the DSCP of traffic that yields to all other (RFC 8622).
+const LowerEffort = 1
+
+// IsLowerEffort reports whether a packet has that DSCP.
+func IsLowerEffort(p []byte) bool {
+	return isIPv4(p) && p[1]>>2 == LowerEffort || isIPv6(p) && binary.BigEndian.Uint16(p)>>6&0x3f == LowerEffort
+}
+
 func isIPv4(p []byte) bool { return len(p) >= ipv4Header && p[0]>>4 == 4 }
 func isIPv6(p []byte) bool { return len(p) >= ipv6Header && p[0]>>4 == 6 }
 

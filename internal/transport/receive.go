@@ -146,6 +146,7 @@ func (c *Conn) accept(p *Path, arrived time.Duration, f wire.Frame, deliver func
 		c.drops.thinned++
 		return
 	}
+	c.queue.Received(arrived, n.Packet)
 	// A SYN that arrives should ask for segments that this end can send without splitting them.
 	if fit := c.scheduler.largestUnsplit(arrived); fit < MTU {
 		packet.ClampMSS(n.Packet, fit)

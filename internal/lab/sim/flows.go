@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"sprouttunnel/internal/lab/measure"
+	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/tcp"
 )
 
@@ -142,6 +143,13 @@ func (w *world) addTransfer(l Load, dir way) {
 	}
 	if l.Kind == Cross || l.Kind == CrossUp {
 		t.meter, t.mss, send, stats = path.meters.Cross, linkMTU-tcpHeader, w.sendOutside, &tcp.Stats{}
+	}
+	if l.background {
+		t.meter, stats = path.meters.Cross, &tcp.Stats{}
+		send = func(to way, p []byte) {
+			p[1] |= bit(to == up, packet.LowerEffort<<2)
+			w.send(to, p)
+		}
 	}
 	config := tcp.Config{RTT: w.roundTrip(l.Start), Buffer: sendBuffer / t.mss, ECN: w.scenario.ECN}
 	t.sender = tcp.NewSender(config, stats, func(s tcp.Segment) { send(dir, t.encodeSegment(w.scratch[:], s)) })

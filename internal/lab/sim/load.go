@@ -64,6 +64,8 @@ type Load struct {
 	Mbps float64
 	// Start and Stop count from the start of the warm-up. A Stop of 0 is never.
 	Start, Stop time.Duration
+	// background gives the laptop's packets of a transfer the lower-effort DSCP. It then gives Cross's figures.
+	background bool
 }
 
 // ParseLoads reads a list such as "call,download,cross@10s-30s" or "web@5s".
