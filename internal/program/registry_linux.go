@@ -104,6 +104,10 @@ func (r *Registry) add(e entry) error {
 	if e.Path == "." || info.Uid != e.User {
 		return errors.New("the command has no cgroup of its own: start it with `sprouttunnel exec`")
 	}
+	// IDs only rise. A scope that is older than the command holds other programs: it may be the whole login session.
+	if info.Ino <= e.Cgroup {
+		return errors.New("the command has moved to a cgroup that was not made for it")
+	}
 	e.Cgroup, e.Level = info.Ino, e.Path.level()
 	entries := slices.DeleteFunc(slices.Clone(r.entries), func(old entry) bool { return old.Program == e.Program || old.end() })
 	if len(slices.DeleteFunc(slices.Clone(entries), func(old entry) bool { return old.User != e.User })) >= maxPrograms {
@@ -172,7 +176,7 @@ func (r *Registry) review() <-chan time.Time {
 		}
 	}
 	for _, e := range moved {
-		_ = r.add(e) // A scope that is not the user's own gets nothing.
+		_ = r.add(e) // A scope that is not new, and the user's own, gets nothing.
 	}
 	if wait == pruneInterval {
 		if running := slices.DeleteFunc(slices.Clone(r.entries), entry.end); len(running) < len(r.entries) {
