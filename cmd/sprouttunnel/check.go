@@ -98,8 +98,14 @@ func summarise(w io.Writer, c *config.Config) error {
 			row("proxy", client.Proxy)
 		}
 		row("routes", formatAll(client.Routes))
+		if len(client.ExcludeRoutes) > 0 {
+			row("excluded routes", formatAll(client.ExcludeRoutes))
+		}
 		row("dns", formatAll(client.DNS))
 		row("kill switch", client.KillSwitch)
+		if client.DirectWhenDown {
+			row("relay down", "go direct")
+		}
 		row("multipath", client.Multipath)
 		if client.SpareMetered {
 			row("metered links", "kept for calls and failover")

@@ -51,6 +51,9 @@ only root can use --direct.`,
 			return commandError{err}
 		}
 		daemon, err := findDaemon()
+		if err == nil {
+			_, err = daemon.Status(cmd.Context()) // A stranger learns of the group, not of cgroups.
+		}
 		if err != nil {
 			return err
 		}

@@ -76,7 +76,8 @@ func Enter() (leave func(), err error) {
 	dir := filepath.Join(parent, name)
 	leave = func() { _, _ = join(parent), unix.Rmdir(dir) } // A later sweep removes what is left.
 	if err = os.Mkdir(dir, 0o755); err == nil || errors.Is(err, os.ErrExist) {
-		if err = join(dir); err == nil {
+		// Whatever the umask, a daemon without CAP_DAC_OVERRIDE must be able to look inside.
+		if err = errors.Join(os.Chmod(dir, 0o755), join(dir)); err == nil {
 			return leave, nil
 		}
 		leave()

@@ -204,7 +204,7 @@ func (e entry) end() bool {
 	if err != nil || info.Ino != e.Cgroup {
 		return true
 	}
-	if events, _ := os.ReadFile(filepath.Join(dir, "cgroup.events")); strings.Contains(string(events), "populated 1") {
+	if events, _ := os.ReadFile(filepath.Join(dir, "cgroup.events")); !strings.Contains(string(events), "populated 0") {
 		return false
 	}
 	if time.Now().Before(e.followUntil) && !errors.Is(unix.Kill(e.process, 0), unix.ESRCH) {

@@ -99,7 +99,8 @@ func TestACommandRunsOutsideTheTunnel(t *testing.T) {
 			saysAll(t, sh.says(member, "--direct", "true"), "only root")
 			who, id = superuser, "0"
 		}
-		saysAll(t, sh.says(outsider, "--direct", "true"), "exit status 1")
+		saysAll(t, sh.says(who, "--direct", "/var/lib/program exec --direct missing; echo status $?"), "status 127")
+		saysAll(t, sh.says(outsider, "--direct", "true"), "usermod -aG sprouttunnel", "exit status 1")
 		saysAll(t, sh.says(who, "--direct", askMirror(witness4)+askMirror(witness6)+"getent ahostsv4 outside.test; echo user $UID; exit 7"),
 			laptop4.String(), laptop6.String(), hotspot4.String(), "user "+id+"\n", "exit status 7")
 
