@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"testing"
 	"time"
+
+	"sprouttunnel/internal/packet"
 )
 
 const ms = time.Millisecond
@@ -121,5 +123,18 @@ func BenchmarkReceived(b *testing.B) {
 	p := datagram(received, tcp, 40000, 443, 1420)
 	for now := time.Duration(0); b.Loop(); now += time.Microsecond {
 		m.Received(now, p)
+	}
+}
+
+func TestABackgroundFlowIsNoCall(t *testing.T) {
+	var m Meter
+	out := datagram(sent, udp, 40000, 3478, 200)
+	out[1] = packet.LowerEffort << 2
+	for now := time.Duration(0); now < 6*time.Second; now += 20 * ms {
+		m.take(now, sent, out)
+		m.take(now, received, datagram(received, udp, 40000, 3478, 200))
+	}
+	if got := m.Busiest(6*time.Second, 5); len(got) != 1 || got[0].CallAge > 0 {
+		t.Errorf("got %+v", got)
 	}
 }
