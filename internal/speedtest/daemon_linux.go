@@ -37,6 +37,9 @@ func (s services) Open(now time.Duration, lane session.Lane, overhead int) sessi
 
 // preferIPv4 chooses among tunnel addresses, since a host may have IPv6 turned off.
 func preferIPv4(addresses []netip.Prefix) netip.Prefix {
+	if len(addresses) == 0 {
+		return netip.Prefix{}
+	}
 	return addresses[max(0, slices.IndexFunc(addresses, func(p netip.Prefix) bool { return p.Addr().Is4() }))]
 }
 
