@@ -21,25 +21,27 @@ type foreignShare struct {
 	rival bool
 }
 
-// observe takes a report's delay, and the echo of a probe if the report ends one.
-func (f *foreignShare) observe(queued time.Duration, e *echo, noise, elapsed time.Duration) {
-	least := noise + minPause
+// observe follows each report. It takes the delay budget, and the echo of a probe if the report ends one.
+func (f *foreignShare) observe(p *path, e *echo, budget, elapsed time.Duration) {
+	least := p.noise() + minPause
 	if e != nil {
 		var open float64
 		// A pause also stays open if the queue runs empty during it, so both markers must have waited.
 		if length := e.to - e.from; min(e.queued, e.queued-e.gap+length) > length+least {
 			open = min(ratio(e.gap, length), 1)
 		} else if f.rival {
-			open = 0.6 * f.share // a rival in a small buffer empties it after each loss, so this is weak evidence
+			open = 0.9 * f.share // a rival in a small buffer empties it after each loss, so this is weak evidence
 		}
 		f.share += probeWeight * (open - f.share)
 		f.lasting += probeWeight / 3 * (open - f.lasting)
 	}
 	// A rival's queue stands, while a fading radio's comes and goes.
-	if !f.rival && queued <= least {
+	if !f.rival && p.queued <= least {
 		f.share *= 1 - ratio(elapsed, 2*floorSpan)
 	}
-	f.rival = f.share > rivalShare || (f.rival && f.suspected())
+	// On a slow link a few pauses in a row stay open by chance. A real rival also takes something from us.
+	squeezed := p.queued > budget || p.rate < 0.9*p.sustained
+	f.rival = (f.share > rivalShare && squeezed) || (f.rival && f.suspected())
 }
 
 // suspected reports whether a recent probe has found other traffic.

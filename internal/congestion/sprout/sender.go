@@ -54,7 +54,7 @@ type Sender struct {
 func NewSender(p Params, now time.Duration) *Sender {
 	return &Sender{
 		params: p, path: newPath(now), load: load{bulkAt: now - time.Second, limitedAt: now}, budget: initialRTT, rateLimit: unlimited, priorityLimit: unlimited,
-		startup: startup{initialWindow, now, now}, base: baseWatch{emptyAt: now},
+		startup: startup{window: initialWindow, sentAt: now, wokeAt: now}, base: baseWatch{emptyAt: now},
 	}
 }
 
@@ -71,7 +71,7 @@ func (s *Sender) Feedback(r *control.Report) {
 	case r.Now-l.limitedAt > restartAfter && r.Queued <= s.budget && (!r.RealTime || s.linkRate() >= initialRate):
 		s.startup.window = initialWindow
 	}
-	if l.adaptive && !r.Adaptive {
+	if l.adaptive && !r.Adaptive && r.Now-s.startup.endedAt < minRest {
 		s.surge = surge{} // the pace beside such a call may have been too low to keep the extra carriers
 	}
 	l.realTime, l.adaptive, l.callRate = r.RealTime, r.Adaptive, r.CallRate
@@ -91,7 +91,7 @@ func (s *Sender) Feedback(r *control.Report) {
 		filled := (r.Queued <= 2*s.budget || s.inFlight <= s.leastWindow()) && r.Now-l.limitedAt < forecast.Life
 		p.follow(s.targetRate(r, elapsed), filled, elapsed)
 		if s.wantsSurge() && s.prober.markers == 0 {
-			s.surge.start(r, max(p.delivered, min(p.forecast, p.sustained)))
+			s.surge.start(r, s.base.floor(), max(p.delivered, min(p.forecast, p.sustained)))
 		}
 	}
 	s.budget = s.budgetFor(r.RealTime)
@@ -124,7 +124,7 @@ func (s *Sender) examineDelay(r *control.Report, elapsed time.Duration) {
 	if drained {
 		e = nil
 	}
-	s.foreign.observe(r.Queued, e, p.noise(), elapsed)
+	s.foreign.observe(p, e, s.budget, elapsed)
 	// With next to nothing to send, the answer would not be worth the markers.
 	idle := !r.RealTime && r.InFlight < control.PacketBytes && !s.load.hasBulk(r.SentAt)
 	if longer := s.base.observe(r, p, drained, &s.foreign); longer || idle {
@@ -221,8 +221,7 @@ func (s *Sender) Status() control.Status {
 	}
 	return control.Status{
 		Rate: rate, Spare: min(max(capacity, rate), s.rateLimit) - rate,
-		// A drop ends slow start as delay does, so the queue holds its next flight.
-		QueueLimit: int64(max(s.linkRate()*span.Seconds(), 2*s.startup.window)),
+		QueueLimit: int64(max(s.linkRate()*span.Seconds(), s.startup.queueLimit(p.reportedAt, s.linkRate()))),
 		Rebases:    s.base.rebases, Competing: s.foreign.rival, Outweighed: s.foreign.outweighed(), Startup: s.startup.active(),
 	}
 }

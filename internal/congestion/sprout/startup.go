@@ -10,6 +10,8 @@ const (
 	// restartAfter is how long a link may go unfilled before its rate counts as
 	// unknown again. Light traffic shows only that it is fast enough.
 	restartAfter = 10 * time.Second
+	// verdictTime is how long the probes take to find a rival.
+	verdictTime = 2500 * ms
 	// After a pause of radioIdle a phone's radio usually sleeps, for up to radioCycle at a time (DRX).
 	radioIdle, radioCycle = 100 * ms, 320 * ms
 )
@@ -17,13 +19,31 @@ const (
 // A startup lets TCP's slow start through untouched. TCP that meets any delay of
 // ours there takes it for the link's limit, and keeps to that for many seconds.
 type startup struct {
-	// window is zero once the link has been filled.
-	window float64
+	// window is zero once the link has been filled, at endedAt.
+	window  float64
+	endedAt time.Duration
 	// sentAt is when a datagram last left, and wokeAt the last after a pause of radioIdle.
 	sentAt, wokeAt time.Duration
 }
 
 func (s *startup) active() bool { return s.window > 0 }
+
+// queueLimit is what the fair queue must hold, because a drop ends slow start as delay
+// does: the next flight, or the first flights of a page's connections, which come all at once.
+//
+// Up to a second of that room stays for verdictTime. The queue that ended startup may prove
+// to be a rival's, and TCP that has had a drop of ours would lag behind it for long.
+func (s *startup) queueLimit(now time.Duration, linkRate float64) float64 {
+	const firstFlights = 16 * initialWindow
+	switch {
+	case s.active():
+		return max(2*s.window, firstFlights)
+	case now-s.endedAt < verdictTime:
+		return min(firstFlights, linkRate*time.Second.Seconds())
+	default:
+		return 0
+	}
+}
 
 func (s *startup) sent(now time.Duration) {
 	if now-s.sentAt > radioIdle {
@@ -49,9 +69,14 @@ func (s *startup) observe(r *control.Report, standing, allowed, grace time.Durat
 		allowed += radioCycle
 	}
 	if standing > allowed+grace/2 || r.Overdue > allowed+grace || r.Congested {
-		s.window = 0
+		s.window, s.endedAt = 0, r.Now
 		return
 	}
 	// Reports are rarer than TCP's acknowledgements, so the window keeps well ahead.
-	s.window = max(s.window, min(s.window+2*float64(r.Received), 3*float64(r.InFlight+r.Received)))
+	// What already waits is no slow start, and beside a call it gets no more than that would.
+	growth := 2 * float64(r.Received)
+	if r.RealTime && float64(r.Waiting) > s.window {
+		growth /= 2
+	}
+	s.window = max(s.window, min(s.window+growth, 3*float64(r.InFlight+r.Received)))
 }

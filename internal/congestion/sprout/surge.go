@@ -35,9 +35,9 @@ func (s *surge) observe(r *control.Report, standing time.Duration, rival bool) {
 	}
 }
 
-// start begins a surge, if one is due and enough is waiting.
-func (s *surge) start(r *control.Report, linkRate float64) {
-	queue := linkRate * (wakeDelay + wakeDelay/8 - r.Queued).Seconds()
+// start begins a surge, if one is due and enough is waiting. queued is the delay that stands already.
+func (s *surge) start(r *control.Report, queued time.Duration, linkRate float64) {
+	queue := linkRate * (wakeDelay + wakeDelay/8 - queued).Seconds()
 	if r.Now < s.dueAt || r.Overdue > wakeDelay/4 || float64(r.Waiting) < queue {
 		return
 	}

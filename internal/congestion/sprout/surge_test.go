@@ -23,7 +23,7 @@ func TestSurgesComeOnlyUntilABacklogIsSeenAndOnlyFromAFullQueue(t *testing.T) {
 		var seconds []int
 		for r := c.report; r.Now < 150*time.Second; r.Now += time.Second {
 			s.observe(&r, r.Queued, false)
-			if s.start(&r, rate); s.active(r.Now) {
+			if s.start(&r, r.Queued, rate); s.active(r.Now) {
 				seconds = append(seconds, int(r.Now/time.Second))
 			}
 		}

@@ -18,7 +18,7 @@ const (
 	// speed up over adaptiveRise. Such a call reads each rise in delay as a reason to slow down.
 	adaptiveShare, adaptiveRise = 0.73, 2500 * ms
 	// rivalGain times the foreign share is how much deeper than a rival's queue the window reaches.
-	rivalGain = 3
+	rivalGain = 2
 )
 
 // budgetFor returns how long a transfer's packet may queue at the carrier.
@@ -76,12 +76,12 @@ func (s *Sender) pace(now time.Duration) (rate, burst float64) {
 	return rate, min(p.rate, s.rateLimit) * span.Seconds()
 }
 
-// callsRunFree reports whether calls may ignore the window: if they fit the link, or if they
-// slow down by themselves. A policer or a dead path gives them no delay to slow down for.
+// callsRunFree reports whether calls may ignore the window: if they fit the link, if they slow down by
+// themselves, or if the queue may be all another's. A policer or a dead path gives them no delay to slow down for.
 func (s *Sender) callsRunFree(now time.Duration) bool {
 	p, l := &s.path, &s.load
-	adapts := l.adaptive && s.rateLimit == unlimited && max(p.stalled, p.lateness(now)) < deadAfter
-	return adapts || l.callRate < s.priorityRate(now)
+	queues := s.rateLimit == unlimited && max(p.stalled, p.lateness(now)) < deadAfter
+	return queues && (l.adaptive || s.foreign.suspected() && !l.hasBulk(now)) || l.callRate < s.priorityRate(now)
 }
 
 // overdrawn reports whether priority flows are held to priorityRate.

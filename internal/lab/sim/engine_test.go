@@ -293,3 +293,9 @@ func TestADownloadAfterALongLightSpellStartsAtOnce(t *testing.T) {
 	ours := play(t, s).Down.BulkMbps
 	atLeast(t, "the first moments' ratio", ours/play(t, s.WithoutTunnel(link.FIFO)).Down.BulkMbps, 0.8)
 }
+
+func TestTransfersThatStartTogetherAllGetThroughSlowStart(t *testing.T) {
+	s := steadyLink(t, 100, "download@1s").WithLinks(func(c *link.Config) { c.Delay = 40 * time.Millisecond })
+	s.Loads[0].Flows, s.Warmup, s.Duration = 4, 2*time.Second, time.Second
+	atLeast(t, "the second second's ratio", play(t, s).Down.BulkMbps/play(t, s.WithoutTunnel(link.FIFO)).Down.BulkMbps, 0.7)
+}
