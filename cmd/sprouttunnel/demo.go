@@ -52,7 +52,7 @@ It needs no privilege where user namespaces are allowed. Elsewhere, use sudo.`,
 	flags.StringVar(&o.Multipath, "multipath", "", "the tunnel's `mode` for two links: "+strings.Join(session.ModeNames, ", "))
 	radioFlags(cmd, &o.RadioSpec)
 	flags.Float64Var(&o.Loss, "loss", o.Loss, "share of packets lost at random each way, from 0 to 1")
-	flags.StringVar(&o.Queue, "queue", o.Queue, "the carrier's queue: fifo, codel or fq_codel")
+	flags.StringVar(&o.Queue, "queue", o.Queue, "the carrier's queue: fifo, codel, fq_codel or l4s")
 	flags.DurationVarP(&o.Duration, "duration", "t", o.Duration, "time to measure")
 	flags.DurationVar(&o.Warmup, "warmup", o.Warmup, "time to run before measuring")
 	flags.StringVar(&o.Controller, "controller", congestion.Default, "the tunnel's controller: "+strings.Join(congestion.Names(false), ", "))

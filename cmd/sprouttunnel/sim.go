@@ -64,7 +64,7 @@ func labFlags(cmd *cobra.Command, o *compare.Options) {
 	radioFlags(cmd, &o.RadioSpec)
 	flags.Float64Var(&s.Down.Police, "police", 0, "drop what exceeds these `Mbit/s` each way, as a throttled plan does")
 	flags.Float64Var(&s.Down.Loss, "loss", 0, "random loss each way, from 0 to 1")
-	flags.StringVar(&o.Queue, "queue", o.Queue, "the carrier's queue: fifo, codel or fq_codel")
+	flags.StringVar(&o.Queue, "queue", o.Queue, "the carrier's queue: fifo, codel, fq_codel or l4s")
 	flags.IntVar(&s.Down.Buffer, "buffer", 0, "the carrier's buffer in `bytes` (default 64 MiB)")
 	flags.IntVar(&s.Down.MTU, "mtu", 0, "larger packets than this many `bytes` vanish")
 	flags.StringSliceVar(&o.Outages, "outage", nil, "stop the link for a `span`, such as 20s-25s")

@@ -113,7 +113,10 @@ func classify(ip []byte) (key flowKey) {
 }
 
 func (q *fqCodel) push(p *Packet) {
-	key := classify(p.Data)
+	var key flowKey
+	if !p.unsorted {
+		key = classify(p.Data)
+	}
 	f := q.flows[key]
 	if f == nil {
 		f = &flow{}

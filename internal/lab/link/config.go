@@ -33,6 +33,10 @@ type Config struct {
 	// Queue is FIFO by default. Buffer is its limit in bytes, DefaultBuffer by default.
 	Queue  Discipline
 	Buffer int
+	// Unsorted are times when all packets join one of its queues, as after a move to a plainer cell.
+	Unsorted []Span
+	// Middlebox mistreats packets before they reach the queue.
+	Middlebox Middlebox
 	// MTU, if set, makes larger packets vanish without a word.
 	MTU int
 	// Outages are times when the queue fills and nothing leaves it.

@@ -27,6 +27,8 @@ type Packet struct {
 
 	// reached is when it gets to the radio, and queued when it may join the queue.
 	reached, queued time.Duration
+	// unsorted puts it in the same queue as all others.
+	unsorted bool
 }
 
 // Drops counts lost packets by cause.
@@ -37,6 +39,7 @@ type Drops struct {
 	CoDel    int64 `json:"codel"`
 	Policed  int64 `json:"policed"`
 	Blackout int64 `json:"blackout,omitempty"`
+	Filtered int64 `json:"filtered,omitempty"`
 }
 
 // A Link carries packets one way.
@@ -45,6 +48,7 @@ type Link struct {
 	rng         *rand.Rand
 	outages     *schedule
 	blackouts   *schedule
+	unsorted    *schedule
 	travelling  ring.Queue[*Packet] // in order of reaching the queue
 	reported    int                 // how many of travelling a transmission has reported
 	lastReached time.Duration
@@ -85,6 +89,7 @@ func New(c Config) (*Link, error) {
 		rng:       rand.New(rand.NewPCG(c.Seed, 0)),
 		outages:   newSchedule(c.Outages),
 		blackouts: newSchedule(c.Blackouts),
+		unsorted:  newSchedule(c.Unsorted),
 		air:       airInterface{Radio: c.Radio, seed: c.Seed, activeAt: new(atomic.Int64)},
 		serveAt:   Never,
 	}
@@ -101,6 +106,8 @@ func (l *Link) Send(now time.Duration, data []byte) {
 		l.store.drops.TooBig++
 	case l.blackouts.upAt(now) > now:
 		l.store.drops.Blackout++
+	case l.config.Middlebox.drops(now, data):
+		l.store.drops.Filtered++
 	case l.happens(l.config.Loss):
 		l.store.drops.Random++
 	case l.config.Police > 0 && !l.policer.admits(now, len(data), l.config.Police):
@@ -121,6 +128,9 @@ func (l *Link) launch(now time.Duration, data []byte) {
 	p := l.store.copyOf(data)
 	l.lastReached = max(l.lastReached, now+l.config.DelayAt(now))
 	p.Sent, p.reached = now, l.lastReached
+	p.unsorted = l.unsorted.upAt(now) > now
+	p.reached += l.config.Middlebox.DetourOf(data)
+	l.config.Middlebox.remark(now, p.Data)
 	if l.happens(l.config.Reorder) {
 		p.reached += time.Duration(l.rng.Float64() * float64(l.config.ReorderBy))
 	}

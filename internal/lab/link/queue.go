@@ -17,6 +17,7 @@ const (
 	FIFO    Discipline = "fifo"
 	CoDel   Discipline = "codel"
 	FQCoDel Discipline = "fq_codel"
+	L4S     Discipline = "l4s"
 )
 
 // ParseDiscipline reads a discipline's name. The empty name is FIFO.
@@ -24,10 +25,10 @@ func ParseDiscipline(name string) (Discipline, error) {
 	switch d := Discipline(strings.ReplaceAll(strings.ToLower(strings.TrimSpace(name)), "-", "_")); d {
 	case "":
 		return FIFO, nil
-	case FIFO, CoDel, FQCoDel:
+	case FIFO, CoDel, FQCoDel, L4S:
 		return d, nil
 	default:
-		return "", fmt.Errorf("unknown queue %q: use %s, %s or %s", name, FIFO, CoDel, FQCoDel)
+		return "", fmt.Errorf("unknown queue %q: use %s, %s, %s or %s", name, FIFO, CoDel, FQCoDel, L4S)
 	}
 }
 
@@ -43,6 +44,9 @@ func (d Discipline) newQueue(s *store) queue {
 	}
 	if d == FQCoDel {
 		return &fqCodel{store: s, flows: map[flowKey]*flow{}}
+	}
+	if d == L4S {
+		return &dualQueue{prompt: fifo{store: s}, classic: fifo{store: s}}
 	}
 	return &fifo{store: s}
 }
