@@ -42,6 +42,7 @@ func readClient(t table, c *Config) *Client {
 		Multipath:         t.choice("multipath", "failover", "failover", "calls", "bond", "off"),
 		ExcludeInterfaces: list(t, "exclude_interfaces", parseInterfacePattern),
 		SpareMetered:      t.boolean("spare_metered", false),
+		DisableCallLane:   !t.boolean("call_lane", true),
 		Controller:        t.choice("controller", congestion.Default, congestion.Names(false)...),
 		Profile:           t.choice("profile", defaultProfile, congestion.Profiles...),
 		Confidence:        t.number("confidence", congestion.MinConfidence, congestion.MaxConfidence),

@@ -133,6 +133,8 @@ type Client struct {
 	DataPlans []DataPlan
 	// SpareMetered keeps metered links for calls and failover.
 	SpareMetered bool
+	// DisableCallLane keeps real-time flows on the same port as the rest, unmarked.
+	DisableCallLane bool
 
 	// Controller and Profile govern both directions.
 	Controller string

@@ -27,7 +27,7 @@ var (
 	clientSection = section{"under [client], in a client's file", []string{
 		"relay_key", "preshared_key", "endpoints", "routes", "exclude_routes", "dns", "dns_mode", "dns_fallback",
 		"kill_switch", "on_relay_down", "share",
-		"multipath", "exclude_interfaces", "spare_metered", "tcp_endpoints", "proxy", "transport",
+		"multipath", "exclude_interfaces", "spare_metered", "call_lane", "tcp_endpoints", "proxy", "transport",
 		"controller", "profile", "confidence", "delay_budget", "delta", "keepalive", "rekey",
 	}}
 	linkSection = section{"under [links.NAME], in a client's file", []string{

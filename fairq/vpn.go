@@ -37,3 +37,7 @@ func (q *Queue) flowOf(now time.Duration, p []byte) *flow {
 	key.Small = true
 	return q.flowFor(key)
 }
+
+// HeadOvertakes reports whether the packet that Head returns is one of another VPN's
+// small ones. Those must gain no more on its large ones than they have in this queue.
+func (q *Queue) HeadOvertakes() bool { return q.pick().key.Small }

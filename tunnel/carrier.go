@@ -36,7 +36,7 @@ func newUDPCarrier(s *udp.Socket, r *udp.Reader) *udpCarrier {
 func (c *udpCarrier) Read() ([]udp.Datagram, uint32, error) { return c.reader.Read(c.Socket) }
 
 func (c *udpCarrier) Write(datagram []byte, to session.AddrPair) {
-	c.writer.Commit(copy(c.writer.Buffer(), datagram), to.Remote, to.Local)
+	c.writer.CommitMarked(copy(c.writer.Buffer(), datagram), to.Remote, to.Local, to.ECN)
 }
 
 func (c *udpCarrier) Full() bool { return c.writer.Full() }

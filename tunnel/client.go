@@ -115,7 +115,7 @@ func (cl *client) sessionConfig(c *config.Config) session.ClientConfig {
 	mode, _ := session.ParseMode(c.Client.Multipath) // The config package has checked it.
 	return session.ClientConfig{
 		PrivateKey: c.PrivateKey, RelayKey: c.Client.RelayKey, PresharedKey: c.Client.PresharedKey,
-		RekeyInterval: c.Client.Rekey, Keepalive: c.Client.Keepalive, Multipath: mode,
+		RekeyInterval: c.Client.Rekey, Keepalive: c.Client.Keepalive, Multipath: mode, NoCallLane: c.Client.DisableCallLane,
 		Fallback: len(c.Client.TCPEndpoints) > 0 && c.Client.Transport != "udp", StreamOnly: c.Client.Transport == "tcp",
 		Settings: congestion.Settings{
 			Controller: c.Client.Controller, Profile: c.Client.Profile, Rules: cl.rules,
@@ -202,7 +202,12 @@ func (cl *client) peerForPacket([]byte) *peer { return cl.relay }
 
 func (cl *client) peerForDatagram(*loop, []byte, session.AddrPair) *peer { return cl.relay }
 
-func (*client) carrierFor(to session.Destination) int { return int(to.Path) }
+func (*client) carrierFor(to session.Destination) int {
+	if to.CallLane {
+		return session.MaxPaths + int(to.Path)
+	}
+	return int(to.Path)
+}
 
 func (cl *client) accepts(inner []byte) bool {
 	source, _ := packet.Addresses(inner)

@@ -3,6 +3,7 @@ package tunnel
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net/netip"
 	"slices"
 
@@ -131,23 +132,25 @@ func (es *endpointSelector) followLinks(ctx context.Context, signalled bool) (ch
 
 // prepareCarrier runs on the loop.
 func (es *endpointSelector) prepareCarrier(lp *loop, l link) error {
-	if c := lp.carriers[l.id]; c != nil {
-		return outside.Steer(c.Fd(), l.Link)
+	if c := lp.carriers[session.MaxPaths+l.id]; c != nil {
+		return errors.Join(outside.Steer(c.Fd(), l.Link), outside.Steer(lp.carriers[l.id].Fd(), l.Link))
 	}
 	return es.renewCarrier(lp, l)
 }
 
-// renewCarrier runs on the loop. It leaves the old carrier if it fails.
+// renewCarrier runs on the loop. It gives a path and its call lane new ports, and leaves the old one where it fails.
 func (es *endpointSelector) renewCarrier(lp *loop, l link) error {
-	socket, err := es.newSocket()
-	if err != nil {
-		return err
+	for _, index := range []int{int(l.id), session.MaxPaths + int(l.id)} {
+		socket, err := es.newSocket()
+		if err != nil {
+			return err
+		}
+		if err := outside.Steer(socket.Fd(), l.Link); err != nil {
+			socket.Close()
+			return err
+		}
+		lp.setCarrier(index, newUDPCarrier(socket, lp.reader))
 	}
-	if err := outside.Steer(socket.Fd(), l.Link); err != nil {
-		socket.Close()
-		return err
-	}
-	lp.setCarrier(int(l.id), newUDPCarrier(socket, lp.reader))
 	return nil
 }
 

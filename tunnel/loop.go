@@ -52,8 +52,9 @@ type loop struct {
 	loopGroup *loopGroup
 	drops     drops
 
-	// carriers has one for each path that a client has used. A relay has only the first, and its stream.
-	carriers [session.MaxPaths]carrier
+	// carriers has one for each path that a client has used, and then one for each of their
+	// call lanes. A relay has only the first, and its stream.
+	carriers [2 * session.MaxPaths]carrier
 	// stream is the carrier in streamSlot, or nil without TCP.
 	stream *streamCarrier
 	// local is the address of the socket that it began with.

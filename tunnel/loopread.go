@@ -68,7 +68,7 @@ func (l *loop) readCarrier(c carrier) (work int) {
 
 // receive returns the packets in a datagram, or one if there were none.
 func (l *loop) receive(d *udp.Datagram, stream bool) int {
-	from := session.AddrPair{Remote: d.From, Local: d.To, Stream: stream}
+	from := session.AddrPair{Remote: d.From, Local: d.To, Stream: stream, ECN: d.ECN}
 	p := l.router.peerForDatagram(l, d.Data, from)
 	if p == nil {
 		return 1

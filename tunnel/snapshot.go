@@ -130,7 +130,7 @@ func direction(d transport.Direction, bytesUsed uint64) status.Direction {
 	return status.Direction{
 		ForecastBitsPerSecond: 8 * d.Forecast, ActualBitsPerSecond: 8 * d.Rate,
 		QueueDelaySeconds: d.QueueDelay.Seconds(), Loss: d.Loss, Bytes: bytesUsed, Packets: d.Packets, Competing: d.Competing,
-		LostBytes: d.LostBytes, PeakQueueDelaySeconds: d.PeakQueueDelay.Seconds(),
+		LostBytes: d.LostBytes, PeakQueueDelaySeconds: d.PeakQueueDelay.Seconds(), Queue: d.Queue.String(),
 	}
 }
 

@@ -107,6 +107,9 @@ func summarise(w io.Writer, c *config.Config) error {
 			row("relay down", "go direct")
 		}
 		row("multipath", client.Multipath)
+		if client.DisableCallLane {
+			row("call lane", "off")
+		}
 		if client.SpareMetered {
 			row("metered links", "kept for calls and failover")
 		}

@@ -18,7 +18,12 @@ const (
 	TypeResponse
 	TypeData
 	TypeControl
+	// TypeCallLane is data on the call lane. It overtakes the rest, so it has counters of its own.
+	TypeCallLane
 )
+
+// Sealed reports whether datagrams of the type are sealed under a handshake's keys.
+func (t Type) Sealed() bool { return t >= TypeData && t <= TypeCallLane }
 
 const (
 	// HeaderSize is a sealed datagram's type, key id and counter.

@@ -70,9 +70,24 @@ type Secrets struct{ send, receive [32]byte }
 type Keys struct {
 	sealer, opener cipher.AEAD
 	remote         KeyID
-	sent, opened   uint32 // one more than the highest counter each way
-	window         replay.Filter
+	main, calls    counters
 	nonce          [12]byte // a local would escape to the heap through the AEAD
+}
+
+// counters are one lane's.
+type counters struct {
+	sent, opened uint32 // one more than the highest each way
+	window       replay.Filter
+}
+
+// lane returns the counters of a type of datagram, and keeps its nonces apart from the other lane's.
+func (k *Keys) lane(t Type) *counters {
+	if t == TypeCallLane {
+		k.nonce[7] = 1
+		return &k.calls
+	}
+	k.nonce[7] = 0
+	return &k.main
 }
 
 // NewKeys makes the keys that the other end knows as remote. It erases s, so
@@ -89,23 +104,23 @@ func (k *Keys) Seal(t Type, buf []byte, n int) int {
 	if k.Exhausted() {
 		return 0
 	}
-	buf = buf[:n+Overhead]
+	buf, c := buf[:n+Overhead], k.lane(t)
 	binary.BigEndian.PutUint32(buf, prefix(t, k.remote))
-	binary.BigEndian.PutUint32(buf[prefixSize:], k.sent)
-	binary.BigEndian.PutUint32(k.nonce[8:], k.sent)
-	k.sent++
+	binary.BigEndian.PutUint32(buf[prefixSize:], c.sent)
+	binary.BigEndian.PutUint32(k.nonce[8:], c.sent)
+	c.sent++
 	body := buf[HeaderSize : HeaderSize+n]
 	k.sealer.Seal(body[:0], k.nonce[:], body, buf[:HeaderSize])
 	return len(buf)
 }
 
 // Open decrypts a datagram in place, overwriting it even on failure. newest
-// reports that no datagram sealed after it has been opened.
+// reports that no datagram sealed after it on its lane has been opened.
 func (k *Keys) Open(datagram []byte) (plaintext []byte, newest bool, err error) {
 	if len(datagram) < Overhead {
 		return nil, false, ErrForged
 	}
-	counter := Counter(datagram)
+	counter, c := Counter(datagram), k.lane(Type(datagram[0]))
 	binary.BigEndian.PutUint32(k.nonce[8:], counter)
 	body := datagram[HeaderSize:]
 	plaintext, err = k.opener.Open(body[:0], k.nonce[:], body, datagram[:HeaderSize])
@@ -113,19 +128,21 @@ func (k *Keys) Open(datagram []byte) (plaintext []byte, newest bool, err error) 
 		return nil, false, ErrForged
 	}
 	// The filter records what it checks, so it must see only authentic counters.
-	if !k.window.ValidateCounter(uint64(counter), RejectAfterMessages) {
+	if !c.window.ValidateCounter(uint64(counter), RejectAfterMessages) {
 		return nil, false, ErrReplayed
 	}
-	newest = counter >= k.opened
-	k.opened = max(k.opened, counter+1)
+	newest = counter >= c.opened
+	c.opened = max(c.opened, counter+1)
 	return plaintext, newest, nil
 }
 
 // Worn reports that either direction has used enough counters to need new keys.
-func (k *Keys) Worn() bool { return max(k.sent, k.opened) >= RekeyAfterMessages }
+func (k *Keys) Worn() bool {
+	return max(k.main.sent+k.calls.sent, k.main.opened+k.calls.opened) >= RekeyAfterMessages
+}
 
 // Exhausted reports that the keys seal no more.
-func (k *Keys) Exhausted() bool { return k.sent >= RejectAfterMessages }
+func (k *Keys) Exhausted() bool { return k.main.sent+k.calls.sent >= RejectAfterMessages }
 
 // SkipTo moves the sending counter forward, so that tests can reach the limits.
-func (k *Keys) SkipTo(counter uint32) { k.sent = max(k.sent, counter) }
+func (k *Keys) SkipTo(counter uint32) { k.main.sent = max(k.main.sent, counter) }

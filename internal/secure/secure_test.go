@@ -98,6 +98,25 @@ func TestOpen(t *testing.T) {
 	}
 }
 
+func TestTheCallLaneHasItsOwnNoncesAndReplayWindow(t *testing.T) {
+	up, down, _, _ := handshake(t, ChaCha20Poly1305)
+	sealAs := func(kind Type) []byte {
+		buf := make([]byte, Overhead+8)
+		return buf[:up.Seal(kind, buf, 8)]
+	}
+	late, first := sealAs(TypeData), sealAs(TypeCallLane)
+	if Counter(late) != Counter(first) || bytes.Equal(late[HeaderSize:][:8], first[HeaderSize:][:8]) {
+		t.Fatalf("the lanes share a key stream: %x and %x", late, first)
+	}
+	for range 10_000 {
+		_, _, err := down.Open(sealAs(TypeCallLane))
+		check(t, err)
+	}
+	if _, newest, err := down.Open(late); err != nil || !newest {
+		t.Errorf("an overtaken datagram of the main lane: newest %v, %v", newest, err)
+	}
+}
+
 func TestCounterLimits(t *testing.T) {
 	up, down, _, _ := handshake(t, AES256GCM)
 	old := seal(up, "")

@@ -160,7 +160,7 @@ func (a *Acceptor) remove(p *peer) {
 // no lock.
 func (a *Acceptor) Route(datagram []byte) (int, bool) {
 	kind, id := secure.Peek(datagram)
-	if kind != secure.TypeData && kind != secure.TypeControl {
+	if !kind.Sealed() {
 		return 0, false
 	}
 	return a.ids.owner(id), true

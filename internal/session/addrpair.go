@@ -3,6 +3,7 @@ package session
 import (
 	"net/netip"
 
+	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/secure"
 )
 
@@ -14,6 +15,10 @@ type AddrPair struct {
 	Local netip.Addr
 	// Stream is set for the addresses of a TCP connection.
 	Stream bool
+	// CallLane is set by Poll for a datagram that a client must send from the path's second port.
+	CallLane bool
+	// ECN is the datagram's marking.
+	ECN packet.ECN
 }
 
 // A Destination is where a datagram goes, and by which path.
@@ -22,7 +27,7 @@ type Destination struct {
 	Path PathID
 }
 
-// unmapped gives an IPv4 address one form, whichever socket reported it.
+// unmapped gives an IPv4 address one form, whichever socket reported it, and keeps only the addresses.
 func (a AddrPair) unmapped() AddrPair {
 	return AddrPair{Remote: netip.AddrPortFrom(a.Remote.Addr().Unmap(), a.Remote.Port()), Local: a.Local.Unmap(), Stream: a.Stream}
 }

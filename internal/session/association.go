@@ -20,6 +20,9 @@ type end struct {
 	tunnel      *transport.Conn // nil on other lanes, and at a relay whose client is away
 	// multipath is set if both ends offered repair and several paths.
 	multipath bool
+	// callLane is set if both offered that, and laneRole is this end's part in it.
+	callLane bool
+	laneRole transport.LaneRole
 	// paths are all that have been used. They last as long as the session.
 	paths []*path
 	// lead is the active path.
@@ -61,12 +64,12 @@ func (e *end) closeTransport() {
 		}
 		p.conn, p.share, p.keys, p.pong = nil, nil, keyring{}, pong{}
 	}
-	e.tunnel, e.association, e.multipath = nil, 0, false
+	e.tunnel, e.association, e.multipath, e.callLane = nil, 0, false, false
 }
 
 // associated notes that both ends have agreed on a new transport, by way of first.
 func (e *end) associated(association uint64, features uint64, first *path) {
-	e.association, e.stats.State = association, Connected
+	e.association, e.stats.State, e.callLane = association, Connected, features&featureCallLane != 0
 	if e.multipath = features&featureMultipath != 0; e.tunnel != nil {
 		e.tunnel.SetRepair(e.multipath)
 		e.tunnel.SetDeferReports(features&featurePeriodic != 0)
@@ -116,6 +119,9 @@ func (e *end) receiveData(now time.Duration, p *path, plaintext []byte, deliver 
 	}
 	if p.share != nil {
 		p.share.SetReliable(p.addrs.Stream) // before any report of loss
+		if e.callLane && !p.addrs.Stream {
+			p.share.SetLaneRole(e.laneRole)
+		}
 	}
 	err := p.conn.Receive(now, plaintext, deliver)
 	switch {

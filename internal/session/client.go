@@ -10,6 +10,7 @@ import (
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/secure"
 	"sprouttunnel/internal/session/links"
+	"sprouttunnel/internal/transport"
 )
 
 const (
@@ -40,6 +41,8 @@ type ClientConfig struct {
 	Fallback bool
 	// StreamOnly makes StreamPath the only path.
 	StreamOnly bool
+	// NoCallLane keeps every datagram on one port, unmarked.
+	NoCallLane bool
 	// Settings govern both directions.
 	Settings congestion.Settings
 	// RekeyInterval is DefaultRekeyInterval if zero.
@@ -84,6 +87,9 @@ func NewClient(c ClientConfig, now time.Duration) (*Client, error) {
 	if c.Lane == LaneTunnel {
 		h.features = allFeatures
 	}
+	if c.NoCallLane {
+		h.features &^= featureCallLane
+	}
 	if err := h.validate(c.Lab); err != nil {
 		return nil, err
 	}
@@ -94,7 +100,7 @@ func NewClient(c ClientConfig, now time.Duration) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Client{end: end{random: newEntropy(c.Random), lane: c.Lane, service: c.Service}, pairing: pairing, hello: h}
+	s := &Client{end: end{random: newEntropy(c.Random), lane: c.Lane, service: c.Service, laneRole: transport.OpensLane}, pairing: pairing, hello: h}
 	s.stamp.Run, s.stats.State = s.random.name(), Connecting
 	s.mode, s.streamOnly = c.Multipath, c.StreamOnly
 	var first *clientPath
@@ -235,7 +241,7 @@ func (c *Client) Receive(arrived time.Duration, datagram []byte, from AddrPair, 
 	ok := false
 	kind, id := secure.Peek(datagram)
 	switch p := c.pathWith(id); {
-	case len(datagram) > MaxDatagram || kind != secure.TypeData && kind != secure.TypeControl && kind != secure.TypeResponse:
+	case len(datagram) > MaxDatagram || !kind.Sealed() && kind != secure.TypeResponse:
 		c.stats.Drops.Malformed++
 	case !c.has(p):
 		c.stats.Drops.UnknownKey++
@@ -243,7 +249,7 @@ func (c *Client) Receive(arrived time.Duration, datagram []byte, from AddrPair, 
 		if kind == secure.TypeResponse {
 			ok = c.receiveResponse(arrived, p, id, datagram)
 		} else {
-			ok = c.receiveSealed(arrived, p, datagram, deliver)
+			ok = c.receiveSealed(arrived, p, datagram, from.ECN, deliver)
 		}
 		if ok {
 			p.received(&c.stats, arrived, len(datagram), from.unmapped())

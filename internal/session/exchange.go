@@ -3,6 +3,7 @@ package session
 import (
 	"time"
 
+	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/secure"
 	"sprouttunnel/internal/session/links"
 )
@@ -32,6 +33,9 @@ func (c *Client) pollPath(now time.Duration, p *clientPath, buf []byte) (int, Ad
 	}
 	if n == 0 {
 		n = p.probation.poll(buf) // after the ping under the old keys, which should win
+	}
+	if n == 0 {
+		return p.pollCallLane(now, buf, p.addrs.Remote)
 	}
 	return n, p.addrs
 }
@@ -80,7 +84,7 @@ func (c *Client) pathDeadline(p *clientPath) time.Duration {
 	return deadline
 }
 
-func (c *Client) receiveSealed(now time.Duration, p *clientPath, datagram []byte, deliver func([]byte)) bool {
+func (c *Client) receiveSealed(now time.Duration, p *clientPath, datagram []byte, ecn packet.ECN, deliver func([]byte)) bool {
 	kind, id := secure.Peek(datagram)
 	key := p.keys.find(id)
 	if key == nil {
@@ -96,6 +100,10 @@ func (c *Client) receiveSealed(now time.Duration, p *clientPath, datagram []byte
 	if !p.admit(now, key, datagram) {
 		c.stats.Drops.Replayed++
 		return false
+	}
+	if kind == secure.TypeCallLane { // the main lane alone shows a path's health
+		p.receiveCallLane(now, plaintext, ecn, deliver)
+		return true
 	}
 	p.dialer.forced = false
 	if kind == secure.TypeData {

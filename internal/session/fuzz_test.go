@@ -36,12 +36,15 @@ func FuzzSealed(f *testing.F) {
 	f.Add(true, []byte{controlPlan, 0, 0, 0, 1, 4, 1, 3, 200})
 	f.Add(true, []byte{controlPong, 0, 0, 0, 0, 0, 0, 0, 0})
 	f.Add(false, append(make([]byte, 8), numbered(thirdAddr.Addr(), 1)...))
+	f.Add(false, append(append(make([]byte, 8), numbered(thirdAddr.Addr(), 1)...), 0))
 	f.Fuzz(func(t *testing.T, control bool, plaintext []byte) {
 		w := newWorld(t)
 		w.run(4 * w.delay)
 		kind := secure.TypeData
 		if control {
 			kind = secure.TypeControl
+		} else if len(plaintext)%2 == 1 {
+			kind = secure.TypeCallLane
 		}
 		n := w.client.active().keys.sending().Seal(kind, w.buf, copy(w.buf[secure.HeaderSize:MaxDatagram-secure.TagSize], plaintext))
 		w.relay().Receive(w.now, w.buf[:n], AddrPair{Remote: thirdAddr}, func(p []byte) {

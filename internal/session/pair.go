@@ -25,6 +25,8 @@ type PairConfig struct {
 	Multipath Mode
 	// NoRepair makes the relay decline repair and multipath, as the first release does.
 	NoRepair bool
+	// NoCallLane is the client's setting.
+	NoCallLane bool
 	// ClientAhead is how much later the client's clock reads than the relay's.
 	ClientAhead time.Duration
 }
@@ -68,6 +70,7 @@ func NewPair(c PairConfig, now time.Duration) (*Pair, error) {
 		RelayKey:      secure.NewIdentity(relayKey).Public(),
 		Endpoints:     []netip.AddrPort{p.RelayAddr},
 		Multipath:     c.Multipath,
+		NoCallLane:    c.NoCallLane,
 		Settings:      c.Settings,
 		RekeyInterval: c.RekeyInterval,
 		Lab:           true,
@@ -107,12 +110,15 @@ func (p *Pair) connect(now, clientNow time.Duration) error {
 // ToRelay hands the relay a datagram from the client. If that is an initiation,
 // it returns the response, which the caller must carry to the client.
 func (p *Pair) ToRelay(now time.Duration, datagram []byte, deliver func(packet []byte)) (response []byte) {
-	return p.ToRelayOn(0, now, datagram, deliver)
+	return p.ToRelayOn(Destination{}, now, datagram, deliver)
 }
 
-// ToRelayOn is ToRelay for any path. A response goes back on the same one.
-func (p *Pair) ToRelayOn(path PathID, now time.Duration, datagram []byte, deliver func(packet []byte)) (response []byte) {
-	from := AddrPair{Remote: netip.AddrPortFrom(p.ClientAddr.Addr(), p.ClientAddr.Port()+uint16(path))}
+// ToRelayOn is ToRelay for any path, lane and marking. A response goes back on the same one.
+func (p *Pair) ToRelayOn(on Destination, now time.Duration, datagram []byte, deliver func(packet []byte)) (response []byte) {
+	from := AddrPair{Remote: netip.AddrPortFrom(p.ClientAddr.Addr(), p.ClientAddr.Port()+uint16(on.Path)), ECN: on.ECN}
+	if on.CallLane {
+		from.Remote = netip.AddrPortFrom(from.Remote.Addr(), from.Remote.Port()+MaxPaths)
+	}
 	if _, ok := p.Acceptor.Route(datagram); ok {
 		p.Relay.Receive(now, datagram, from, deliver)
 	} else if initiation := p.Acceptor.Screen(now, datagram, from); initiation != nil {

@@ -1,8 +1,10 @@
 package session
 
 import (
+	"net/netip"
 	"time"
 
+	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/secure"
 	"sprouttunnel/internal/transport"
 )
@@ -17,14 +19,14 @@ type PathID uint8
 // share of the transport. Once opened, that share lasts as long as the
 // association, whatever links come and go, so the ends' byte counts always match.
 type path struct {
-	id       PathID
-	addrs    AddrPair
-	keys     keyring
-	horizon  horizon
-	conn     Conn            // nil until the path joins a transport
-	share    *transport.Path // conn, on LaneTunnel
-	overhead int             // what conn counts around each plaintext
-	pong     pong
+	id                   PathID
+	addrs                AddrPair
+	keys                 keyring
+	horizon, callHorizon horizon
+	conn                 Conn            // nil until the path joins a transport
+	share                *transport.Path // conn, on LaneTunnel
+	overhead             int             // what conn counts around each plaintext
+	pong                 pong
 
 	sentBytes, receivedBytes uint64
 }
@@ -64,6 +66,25 @@ func (p *path) pollSealed(now time.Duration, buf []byte) int {
 	return key.Seal(secure.TypeData, buf, n)
 }
 
+// pollCallLane sends on the call lane, whose far end is at remote.
+func (p *path) pollCallLane(now time.Duration, buf []byte, remote netip.AddrPort) (n int, to AddrPair) {
+	key := p.keys.sending()
+	if key == nil || p.share == nil {
+		return 0, to
+	}
+	if n, to.ECN = p.share.PollLane(now, buf[secure.HeaderSize:len(buf)-secure.TagSize]); n == 0 {
+		return 0, to
+	}
+	to.Remote, to.Local, to.CallLane = remote, p.addrs.Local, true
+	return key.Seal(secure.TypeCallLane, buf, n), to
+}
+
+func (p *path) receiveCallLane(now time.Duration, plaintext []byte, ecn packet.ECN, deliver func([]byte)) {
+	if p.share != nil {
+		_ = p.share.ReceiveLane(now, plaintext, ecn, deliver) // the transport counts what is malformed
+	}
+}
+
 // sealedDeadline is when pollSealed has work, or keys expire.
 func (p *path) sealedDeadline() time.Duration {
 	if p.keys.sending() == nil {
@@ -74,7 +95,11 @@ func (p *path) sealedDeadline() time.Duration {
 
 // admit reports whether a datagram that opened under k is recent enough to use.
 func (p *path) admit(now time.Duration, k *key, datagram []byte) bool {
-	if !p.horizon.admit(now, k.serial<<32|uint64(secure.Counter(datagram))) {
+	horizon := &p.horizon
+	if kind, _ := secure.Peek(datagram); kind == secure.TypeCallLane {
+		horizon = &p.callHorizon
+	}
+	if !horizon.admit(now, k.serial<<32|uint64(secure.Counter(datagram))) {
 		return false
 	}
 	p.keys.heardUnder(k)

@@ -41,8 +41,10 @@ const (
 	featureMultipath uint64 = 1 << iota
 	// featurePeriodic lets the report of periodic traffic wait.
 	featurePeriodic
+	// featureCallLane is a second port for real-time flows.
+	featureCallLane
 
-	allFeatures = featureMultipath | featurePeriodic
+	allFeatures = featureMultipath | featurePeriodic | featureCallLane
 )
 
 // A RefusalCode is the kind of a Refusal. The values are on the wire.

@@ -31,10 +31,19 @@ func (w *world) untilHandshake(step func()) time.Duration {
 	return initiations[0].at - w.delay - start
 }
 
+func TestPeriodicTrafficDrawsNoProbes(t *testing.T) {
+	w := connected(t)
+	w.chatter(10, 300*ms, 21*ms)
+	w.sent = nil
+	if w.chatter(15, 300*ms, 21*ms); len(w.captured(secure.TypeCallLane, true))+len(w.captured(secure.TypeCallLane, false)) > 0 {
+		t.Error("the call lane stayed open")
+	}
+}
+
 func TestPeriodicTrafficDrawsNoOtherDatagram(t *testing.T) {
 	for _, period := range []time.Duration{300 * ms, time.Second, 4 * time.Second} {
 		for _, lag := range []time.Duration{0, 21 * ms, period / 2} {
-			w := connected(t)
+			w := connected(t, func(w *world) { w.config.NoCallLane = true }) // probes at the start would shift the reports' phase
 			w.chatter(10, period, lag)
 			w.sent = nil
 			if w.chatter(15, period, lag); len(w.sent) != 30 {

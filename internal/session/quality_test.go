@@ -183,7 +183,9 @@ func TestTrialsThatFindNothingBetterKeepToTheirBudget(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			w, channels := wired(t, map[PathID]int{1: 2, StreamPath: 1}[c.other], c.other == StreamPath)
+			w, channels := wired(t, map[PathID]int{1: 2, StreamPath: 1}[c.other], c.other == StreamPath, func(w *world) {
+				w.config.NoCallLane = true // its probes would draw on the losses, and a lucky trial moves the traffic
+			})
 			channels[0], channels[c.other] = c.both, c.both
 			c.load(w, 5*time.Minute)
 			w.requireMoves(0, 0, "")

@@ -7,6 +7,7 @@ import (
 
 	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/secure"
+	"sprouttunnel/internal/transport"
 )
 
 const (
@@ -39,7 +40,7 @@ type heldPacket struct {
 
 func newRelay(a *Acceptor, p *peer, sources []netip.Prefix) *Relay {
 	r := &Relay{acceptor: a, sources: slices.Clone(sources)}
-	r.random, r.peer = a.random, p
+	r.random, r.peer, r.laneRole = a.random, p, transport.AnswersLane
 	r.lanes = []*relayLane{&r.relayLane}
 	r.filter = func(packet []byte) {
 		if r.allows(packet) {
@@ -118,9 +119,9 @@ func (r *Relay) Receive(arrived time.Duration, datagram []byte, from AddrPair, d
 		return false
 	}
 	r.expireLanes(arrived)
-	from = from.unmapped()
+	ecn, from := from.ECN, from.unmapped()
 	kind, id := secure.Peek(datagram)
-	if len(datagram) > MaxDatagram || kind != secure.TypeData && kind != secure.TypeControl {
+	if len(datagram) > MaxDatagram || !kind.Sealed() {
 		r.stats.Drops.Malformed++
 		return false
 	}
@@ -139,14 +140,20 @@ func (r *Relay) Receive(arrived time.Duration, datagram []byte, from AddrPair, d
 		r.stats.Drops.Replayed++
 		return false
 	}
-	l.heardClient(arrived, p, from, len(datagram), newest && key == p.keys.newest())
-	r.deliver = deliver
-	if kind == secure.TypeControl {
+	r.deliver, newest = deliver, newest && key == p.keys.newest()
+	p.received(&r.stats, arrived, len(datagram), from)
+	if kind == secure.TypeCallLane {
+		if newest && from.Remote.Addr() == p.addrs.Remote.Addr() {
+			p.callRemote = from.Remote
+		}
+		p.receiveCallLane(arrived, plaintext, ecn, r.filter)
+		return true
+	}
+	if l.heardClient(arrived, p, from, len(datagram), newest); kind == secure.TypeControl {
 		l.receiveControl(arrived, p, plaintext, from)
 	} else if !l.receiveData(arrived, &p.path, plaintext, r.filter, &r.stats.Drops) {
 		l.endAssociation(arrived)
 	}
-	p.received(&r.stats, arrived, len(datagram), from)
 	return true
 }
 

@@ -2,6 +2,7 @@ package session
 
 import (
 	"crypto/subtle"
+	"net/netip"
 	"time"
 
 	"sprouttunnel/internal/secure"
@@ -21,13 +22,19 @@ const (
 type relayPath struct {
 	path
 	candidate candidate
+	// callRemote is where the newest datagram of the call lane came from, of those from the path's own address.
+	callRemote netip.AddrPort
 }
 
 func (p *relayPath) poll(now time.Duration, buf []byte) (int, AddrPair) {
 	if n := p.pollChallenge(now, buf); n > 0 {
 		return n, p.candidate.addrs
 	}
-	return p.pollSealed(now, buf), p.addrs
+	// Only the call lane's port is taken on trust. Its address must be the one that the main lane has proved.
+	if n := p.pollSealed(now, buf); n > 0 || p.callRemote.Addr() != p.addrs.Remote.Addr() {
+		return n, p.addrs
+	}
+	return p.pollCallLane(now, buf, p.callRemote)
 }
 
 func (l *relayLane) receiveControl(now time.Duration, p *relayPath, plaintext []byte, from AddrPair) {

@@ -61,6 +61,10 @@ func Serve(mux *api.Mux, inForce func() *config.Config, snapshot func() status.S
 		if err != nil {
 			return err
 		}
+		s.Queues = func() (down, up string) {
+			relay, _ := snapshot().Relay()
+			return relay.Receive.Queue, relay.Send.Queue
+		}
 		result, err := measure(ctx, s, func(u Update) { _ = send(u) }) // A caller that has gone ends ctx.
 		if err != nil {
 			return err

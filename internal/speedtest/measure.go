@@ -53,6 +53,8 @@ type setup struct {
 	Link     string
 	PathMTU  int
 	MaxBytes int64
+	// Queues, if set, returns the kinds of queue that the tunnel has found on Link.
+	Queues func() (down, up string)
 }
 
 // plan returns the phases of one half of a test. The halves share the data as they do the time, and
@@ -91,6 +93,10 @@ func measure(ctx context.Context, c setup, show func(Update)) (*Result, error) {
 	result.Tunnel, result.UsedBytes = inside.figures(), inside.used(tunnelWrapping)
 	if result.Tunnel.Download == nil {
 		return nil, fmt.Errorf("cannot measure through the tunnel: %w; `sprouttunnel doctor` can say why", cmp.Or(inside.err, errStalled))
+	}
+
+	if c.Queues != nil {
+		result.DownloadQueue, result.UploadQueue = c.Queues()
 	}
 
 	if reachable != nil {

@@ -64,6 +64,9 @@ type Result struct {
 	UsedBytes int64   `json:"used_bytes"`
 	Direct    Figures `json:"direct"`
 	Tunnel    Figures `json:"tunnel"`
+	// DownloadQueue and UploadQueue are the kinds of queue that the tunnel found, as in a status.Direction.
+	DownloadQueue string `json:"download_queue,omitempty"`
+	UploadQueue   string `json:"upload_queue,omitempty"`
 	// Helps says that a call is clearly more prompt with the tunnel.
 	Helps   bool   `json:"helps"`
 	Summary string `json:"summary"`

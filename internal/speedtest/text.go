@@ -103,6 +103,25 @@ func (t *Transfer) speed() string {
 	return status.Rate(t.BitsPerSecond)
 }
 
+var queueWords = map[string]string{"shared": "one queue for all traffic", "separate": "a separate queue for calls", "l4s": "an L4S queue for calls"}
+
+// queues returns a line on the network's queues, or nothing if they are unknown.
+func (r *Result) queues() string {
+	var found []string
+	for _, way := range [][2]string{{r.DownloadQueue, " on the way down"}, {r.UploadQueue, " on the way up"}} {
+		if words := queueWords[way[0]]; words != "" {
+			found = append(found, words+way[1])
+		}
+	}
+	switch {
+	case len(found) == 0:
+		return ""
+	case r.DownloadQueue == r.UploadQueue:
+		found = []string{queueWords[r.DownloadQueue]}
+	}
+	return "The network has " + strings.Join(found, ", and ") + ".\n"
+}
+
 // WriteText writes a result for people to read.
 func (r *Result) WriteText(w io.Writer) error {
 	var text strings.Builder
@@ -119,7 +138,7 @@ func (r *Result) WriteText(w io.Writer) error {
 		fmt.Fprintln(table, strings.Join(row[:], "\t"))
 	}
 	_ = table.Flush() // A strings.Builder takes everything.
-	fmt.Fprintf(&text, "\n%s\nIt used about %s.", r.Summary, status.Size(float64(r.UsedBytes)))
+	fmt.Fprintf(&text, "\n%s\n%sIt used about %s.", r.Summary, r.queues(), status.Size(float64(r.UsedBytes)))
 	for _, transfer := range []*Transfer{d.Download, d.Upload, t.Download, t.Upload} {
 		if transfer != nil && transfer.CutShort {
 			text.WriteString(" The data limit cut it short, so speeds may read low: raise --max-data.")

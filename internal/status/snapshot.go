@@ -149,6 +149,8 @@ type Direction struct {
 	QueueDelaySeconds float64 `json:"queue_delay_seconds"`
 	// Competing is set while traffic from outside the tunnel holds that queue.
 	Competing bool `json:"competing,omitempty"`
+	// Queue is "shared", "separate" or "l4s": whether the network gives a call a queue of its own. It is empty until a call has shown that.
+	Queue string `json:"queue,omitempty"`
 	// Loss is the share of recent traffic that the network lost, from 0 to 1.
 	Loss float64 `json:"loss"`
 	// Bytes is the data used since the daemon started, outer headers included.

@@ -132,6 +132,9 @@ func (p page) peer(peer Peer, h *history) {
 	both("forecast", func(d Direction) string { return rate(d.ForecastBitsPerSecond) })
 	both("actual", func(d Direction) string { return rate(d.ActualBitsPerSecond) })
 	both("queueing delay", func(d Direction) string { return milliseconds(d.QueueDelaySeconds) })
+	if peer.Send.Queue != "" || peer.Receive.Queue != "" {
+		both("network queue", func(d Direction) string { return cmp.Or(d.Queue, "-") })
+	}
 	if peer.Send.Competing || peer.Receive.Competing {
 		both("queue held by", func(d Direction) string { return map[bool]string{true: "other traffic", false: "-"}[d.Competing] })
 	}

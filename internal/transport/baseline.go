@@ -40,6 +40,12 @@ type baseline struct {
 	minimumAt time.Duration
 }
 
+// beyond returns how far a delay exceeds the base, which it leaves as it is. The result may be negative.
+func (b *baseline) beyond(arrived time.Duration, stamp uint32) time.Duration {
+	due := arrived - b.base - max(arrived-b.baseAt, 0)/driftDivisor
+	return due - wire.Unstamp(stamp, due)
+}
+
 // queued returns how long a datagram waited beyond the base delay.
 func (b *baseline) queued(arrived time.Duration, stamp uint32) time.Duration {
 	// Timestamps wrap, and a datagram can be very late but hardly early.

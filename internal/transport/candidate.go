@@ -29,6 +29,9 @@ type handling struct {
 	priority, realTime bool
 	// These apply to a packet from the fair queue.
 	numbered, duplicated, ack bool
+	// lane is set for the call lane. A handover is a flow's last packet before it changes
+	// lane, and ordered is set for that and the packets that must wait for it.
+	lane, handover, ordered bool
 }
 
 // next describes what p would send next.
@@ -40,7 +43,11 @@ func (s *scheduler) next(p *Path, now time.Duration) (next candidate) {
 	}
 	if rest := p.splitter.pending(); rest > 0 {
 		// A priority packet must not be stuck behind the tail of a bulk one.
-		next = candidate{size: rest + wire.FragmentOverhead, handling: handling{priority: next.priority || p.splitter.priority, realTime: next.realTime}}
+		h := handling{priority: next.priority || p.splitter.priority, realTime: next.realTime, lane: p.splitter.lane && p.lane.open(now)}
+		return candidate{size: rest + wire.FragmentOverhead, handling: h}
+	}
+	if next.size > 0 && p.lane.inUse() {
+		return s.chooseLane(p, now, next)
 	}
 	return next
 }

@@ -121,6 +121,8 @@ func (c *Conn) AddPath(now time.Duration, overhead int) *Path {
 func (c *Conn) startEpoch(p *Path, now time.Duration, overhead int) {
 	p.out.startEpoch(now, c.scheme.Sender(c.settings, now))
 	p.in.startEpoch(c.scheme.Receiver(c.settings, now))
+	p.lane.startEpoch(now)
+	p.splitter.lane = false
 	p.mtu, p.losses = newMTUSearch(overhead), loss.NewJudge(now)
 	p.reports.dueAt, p.role.readyAt, p.role.stalledUntil = never, now, now
 	c.scheduler.update()

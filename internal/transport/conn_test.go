@@ -156,7 +156,7 @@ func TestANarrowPathClampsArrivingSYNs(t *testing.T) {
 	p := newPair(t, "", forth, steady(12))
 	p.stream(2 * time.Second)
 	syn := []byte{0x45, 0, 0, 44, 9: 6, 32: 0x60, 0x02, 40: 2, 4, 5, 0x64}
-	p.a.conn.accept(p.a.Path, p.now+p.a.clock, wire.Frame{Kind: wire.KindPacket, Body: syn}, func([]byte) {})
+	p.a.conn.accept(p.a.Path, p.now+p.a.clock, wire.Frame{Kind: wire.KindPacket, Body: syn}, false, func([]byte) {})
 	if mss := binary.BigEndian.Uint16(syn[42:]); mss != 1280-60-40 {
 		t.Errorf("MSS %d", mss)
 	}

@@ -13,19 +13,20 @@ const (
 
 // A splitter sends one packet at a time across datagrams.
 type splitter struct {
-	id       uint32
-	packet   []byte
-	offset   int
-	number   int64
-	priority bool
+	id     uint32
+	packet []byte
+	offset int
+	number int64
+	// These are the packet's handling.
+	priority, lane bool
 }
 
 func (s *splitter) pending() int { return len(s.packet) - s.offset }
 func (s *splitter) abandon()     { s.offset = len(s.packet) }
 
-func (s *splitter) start(packet []byte, number int64, priority bool) {
+func (s *splitter) start(packet []byte, number int64, h handling) {
 	s.id++
-	s.packet, s.offset, s.number, s.priority = append(s.packet[:0], packet...), 0, number, priority
+	s.packet, s.offset, s.number, s.priority, s.lane = append(s.packet[:0], packet...), 0, number, h.priority, h.lane
 }
 
 // appendNext appends a fragment of at most room bytes to b.

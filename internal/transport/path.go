@@ -3,7 +3,9 @@ package transport
 import (
 	"time"
 
+	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/congestion/loss"
+	"sprouttunnel/internal/packet"
 )
 
 // A Use says what this end sends on a path.
@@ -41,6 +43,7 @@ type Path struct {
 	splitter splitter
 	repair   pathRepair
 	role     role
+	lane     pathLane
 
 	sendBacklog, receiveBacklog backlogClock
 
@@ -66,6 +69,24 @@ func (p *Path) Deadline() time.Duration { return p.conn.deadline(p) }
 // and may be one that was held for its order. Frames before a malformed one still count.
 func (p *Path) Receive(arrived time.Duration, plaintext []byte, deliver func(packet []byte)) error {
 	return p.conn.receive(p, arrived, plaintext, deliver)
+}
+
+// PollLane is Poll for the call lane, and also returns the datagram's marking. Call it whenever Poll returns zero.
+func (p *Path) PollLane(now time.Duration, buf []byte) (int, packet.ECN) {
+	return p.conn.pollLane(p, now, buf)
+}
+
+// ReceiveLane is Receive for a datagram of the call lane, which arrived with the given marking.
+func (p *Path) ReceiveLane(arrived time.Duration, plaintext []byte, ecn packet.ECN, deliver func(packet []byte)) error {
+	return p.conn.receiveLane(p, arrived, plaintext, ecn, deliver)
+}
+
+// SetLaneRole chooses this end's part in the call lane. Only the default controller has one.
+func (p *Path) SetLaneRole(role LaneRole) {
+	if p.reports.mode == congestion.ReportByRate && role != p.lane.role {
+		p.lane.role = role
+		p.lane.startEpoch(p.polledAt)
+	}
 }
 
 // SetUse chooses what this end sends on the path. When a path stops carrying

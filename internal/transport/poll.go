@@ -24,12 +24,14 @@ func (c *Conn) poll(p *Path, now time.Duration, buf []byte) int {
 	periodic := false
 	if p.out.controller.MarkerAt() <= now {
 		b = wire.AppendProbe(b, size+wire.MinProbeBytes) // the peer reports on a probe of any size at once
-		p.out.controller.MarkerSent(now)
+		if p.out.controller.MarkerSent(now); !p.out.controller.Pausing(now) {
+			p.lane.out.Resumed(now)
+		}
 	} else if probe := p.mtu.due(now); probe != 0 && size == wire.HeaderBytes && (now-p.out.dataAt < heartbeatInterval || p.mtu.checking()) {
 		b = wire.AppendProbe(b, probe)
 		p.mtu.probeSent(p.out.sent + int64(probe+countedOverhead))
 	} else {
-		b = c.appendPackets(p, now, p.repair.appendSkip(b, &c.unacked))
+		b = c.appendPackets(p, now, p.repair.appendSkip(b, &c.unacked), false)
 		if periodic = len(b) > size && p.rhythm.periodic(now, p.out.progressAt) && c.mayDeferReport(p, now, len(b)); periodic {
 			b = wire.AppendPeriodic(b)
 		}
@@ -48,7 +50,7 @@ func (c *Conn) poll(p *Path, now time.Duration, buf []byte) int {
 	if len(b) == wire.HeaderBytes {
 		return 0
 	}
-	h := p.out.record(now, len(b)+countedOverhead, loaded && !periodic, heartbeat)
+	h := p.out.record(now, len(b)+countedOverhead, (loaded && !periodic) || (heartbeat && p.lane.carriedAt > p.out.askedAt), heartbeat)
 	p.losses.Sent(now, p.out.latestRTT(), len(b)+countedOverhead)
 	if loaded {
 		p.mtu.carried(len(b), p.out.sent)
@@ -59,19 +61,21 @@ func (c *Conn) poll(p *Path, now time.Duration, buf []byte) int {
 	return len(b)
 }
 
-// appendPackets fills b with as many packets as fit and may leave.
-func (c *Conn) appendPackets(p *Path, now time.Duration, b []byte) []byte {
-	p.role.readyAt = never
+// appendPackets fills b with as many packets as fit and may leave, on the call lane or on the main one.
+func (c *Conn) appendPackets(p *Path, now time.Duration, b []byte, lane bool) []byte {
+	if !lane {
+		p.role.readyAt = never
+	}
 	for {
 		next := c.scheduler.next(p, now)
 		room := p.mtu.size - len(b)
 		// Only a packet that no datagram could hold is split.
 		split := p.splitter.pending() > 0 || wire.HeaderBytes+next.size > p.mtu.size
-		if next.size == 0 || (!split && next.size > room) || (split && room < min(next.size, minFragment)) {
+		if next.size == 0 || next.lane != lane || (!split && next.size > room) || (split && room < min(next.size, minFragment)) {
 			return b
 		}
 		if at := c.scheduler.sendAt(p, now, len(b)+next.size, next.handling); at > now {
-			if p.role.readyAt = at; next.realTime && !p.out.controller.Pausing(now) {
+			if p.role.readyAt = at; next.realTime && !lane && !p.out.controller.Pausing(now) {
 				c.scheduler.shed(p, now)
 			}
 			return b
@@ -84,7 +88,7 @@ func (c *Conn) appendPackets(p *Path, now time.Duration, b []byte) []byte {
 				p.repair.track(now, number, &p.out)
 				continue
 			}
-			p.splitter.start(frame, number, next.priority)
+			p.splitter.start(frame, number, next.handling)
 		}
 		if b = p.splitter.appendNext(b, room); p.splitter.pending() == 0 {
 			p.repair.track(now, p.splitter.number, &p.out)
@@ -110,10 +114,11 @@ func (c *Conn) appendReport(p *Path, now time.Duration, b []byte) []byte {
 	if p.in.isolatedLoss && c.scheduler.repair {
 		extras = wire.AppendRandomLoss(extras)
 	}
-	if len(extras) > room {
+	if room -= len(extras); room < 0 || (room < wire.LaneReportBytes && p.lane.in.ReportOverdue(now)) {
 		return b
 	}
-	return p.reports.append(now, append(b, extras...), room-len(extras), &p.in, p.out.status.Competing)
+	b = c.appendLaneFrames(p, now, append(b, extras...), room)
+	return p.reports.append(now, b, p.mtu.size-len(b)-wire.FeedbackBytes, &p.in, p.out.status.Competing)
 }
 
 // timeToNext is the pause to announce: zero if another datagram follows at once.
@@ -150,7 +155,11 @@ func (c *Conn) deadline(p *Path) time.Duration {
 }
 
 func (c *Conn) heartbeatAt(p *Path) time.Duration {
-	if at := p.out.heartbeatAt(c.scheduler.hasData(p), p.repair.sent.Len() > 0 || p.mtu.checking()); at < c.dormantAt(p) {
+	at := p.out.heartbeatAt(c.scheduler.hasData(p), p.repair.sent.Len() > 0 || p.mtu.checking())
+	if p.lane.carriedAt > p.out.askedAt {
+		at = min(at, p.out.askedAt+laneHeartbeat)
+	}
+	if at < c.dormantAt(p) {
 		return at
 	}
 	return never

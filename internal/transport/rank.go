@@ -41,6 +41,8 @@ func (s *scheduler) outranks(a, b *Path, now time.Duration, h handling) bool {
 // cost is the delay by which paths are ranked for a packet.
 func (s *scheduler) cost(p *Path, now time.Duration, h handling) time.Duration {
 	switch delay := p.out.delay(now); {
+	case h.realTime && p.laneCarries(now):
+		return delay - p.out.queued
 	case h.ack && p.role.acksUntil > now+ackBurst && p != s.busiest:
 		return delay + dormantAfter
 	case !h.priority && p.losses.Random(now):

@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"sprouttunnel/internal/calllane"
 	"sprouttunnel/internal/congestion/loss"
 	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/wire"
@@ -14,8 +15,9 @@ import (
 // to send, but a buffer or a search to receive.
 type frameCount struct{ fragments, reports, receipts, floors int }
 
-func (n *frameCount) admit(kind wire.Kind) bool {
-	switch kind {
+// next is wire.NextFrame, but fails at a costly frame too many.
+func (n *frameCount) next(b []byte) (f wire.Frame, rest []byte, err error) {
+	switch f, rest, err = wire.NextFrame(b); f.Kind {
 	case wire.KindFragment:
 		n.fragments++
 	case wire.KindFeedback:
@@ -26,7 +28,10 @@ func (n *frameCount) admit(kind wire.Kind) bool {
 		n.floors++
 	default:
 	}
-	return n.fragments <= 2 && max(n.reports, n.receipts, n.floors) <= 1
+	if n.fragments > 2 || max(n.reports, n.receipts, n.floors) > 1 {
+		err = wire.ErrMalformed
+	}
+	return f, rest, err
 }
 
 // receive hands each frame of a datagram to the part that it concerns.
@@ -45,22 +50,14 @@ func (c *Conn) receive(p *Path, arrived time.Duration, plaintext []byte, deliver
 	var costly frameCount
 	for len(frames) > 0 {
 		var f wire.Frame
-		if f, frames, err = wire.NextFrame(frames); err == nil && !costly.admit(f.Kind) {
-			err = wire.ErrMalformed
-		}
-		if err != nil {
+		if f, frames, err = costly.next(frames); err != nil {
 			c.drops.malformed++
 			break
 		}
 		switch f.Kind {
-		case wire.KindPacket, wire.KindNumbered:
+		case wire.KindPacket, wire.KindNumbered, wire.KindFragment:
 			asks = true
-			c.accept(p, arrived, f, deliver)
-		case wire.KindFragment:
-			asks = true
-			if whole, ok := p.in.reassembler.add(f.Fragment(), &c.drops); ok {
-				c.accept(p, arrived, whole, deliver)
-			}
+			c.accept(p, arrived, f, false, deliver)
 		case wire.KindFloor:
 			asks = true
 			c.resequencer.onSkip(arrived, f.Floor(), deliver)
@@ -83,6 +80,12 @@ func (c *Conn) receive(p *Path, arrived time.Duration, plaintext []byte, deliver
 			}
 		case wire.KindCompeting:
 			p.in.competing = p.in.competing || newest
+		case wire.KindLaneRequest:
+			p.lane.requestedUntil = arrived + laneLinger
+		case wire.KindLaneReport:
+			if newest {
+				p.lane.out.OnReport(arrived, p.out.minRTT()+p.out.access+p.in.access.mean, p.lane.sentRate.rate(arrived), f.LaneReport())
+			}
 		case wire.KindFeedback:
 			if !newest {
 				p.out.ignored.add(arrived)
@@ -115,6 +118,9 @@ func (c *Conn) observe(p *Path, arrived time.Duration, h wire.Header, bytes int)
 		p.in.measure(arrived, h, bytes, missing, lost, newest)
 		p.out.returnDelay = p.in.queued + p.in.access.mean
 	}
+	if newest {
+		p.lane.in.ObserveMain(calllane.MainArrival{At: arrived, Wait: p.in.queued, Stamp: h.Stamp, End: p.in.ledger.end})
+	}
 	return newest
 }
 
@@ -130,17 +136,29 @@ func (c *Conn) onFeedback(p *Path, now time.Duration, f *wire.Feedback, isolated
 		Isolated: isolated, Competing: p.out.status.Competing, Reliable: p.reliable,
 		Hidden: c.scheduler.bulkPaths > 1 && c.queue.Bytes() > 0,
 	})
+	p.applyLane(r)
 	p.out.feed(r)
 	p.out.reportInterval, p.role.readyAt = p.reports.interval(&p.in, &p.out), now
 	c.scheduler.update()
 }
 
-// accept takes a frame that holds a packet.
-func (c *Conn) accept(p *Path, arrived time.Duration, f wire.Frame, deliver func([]byte)) {
+// accept takes a frame that holds a packet or a part of one, and ignores any other.
+// congested says that the network marked its datagram.
+func (c *Conn) accept(p *Path, arrived time.Duration, f wire.Frame, congested bool, deliver func([]byte)) {
+	if f.Kind == wire.KindFragment {
+		f, _ = p.in.reassembler.add(f.Fragment(), &c.drops)
+	}
+	if f.Kind != wire.KindPacket && f.Kind != wire.KindNumbered {
+		return
+	}
 	p.in.packets++
 	n, numbered := wire.Numbered{Packet: f.Body}, f.Kind == wire.KindNumbered
 	if numbered {
 		n = f.Numbered()
+	}
+	// RFC 6040 drops a packet that cannot take the mark, but here the lane's sender answers it.
+	if congested {
+		packet.MarkCongested(n.Packet)
 	}
 	if c.scheduler.bonded(arrived) && c.acks.drops(n.Packet, !numbered && c.queue.Bytes() <= c.scheduler.fullAt) {
 		c.drops.thinned++

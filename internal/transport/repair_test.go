@@ -195,7 +195,7 @@ func TestRepairsMemoryIsBoundedAndComesBack(t *testing.T) {
 	const packets = 20_000
 	for i := range uint32(packets) {
 		for _, size := range []int{60, MTU} {
-			c.unacked.add(0, ipPacket(1, i, size), false)
+			c.unacked.add(0, ipPacket(1, i, size), handling{})
 		}
 		// Each waits for one that never comes.
 		c.resequencer.add(0, wire.Numbered{Number: 2*i + 1, Follows: 1, Packet: ipPacket(1, i, MTU)}, func([]byte) { delivered++ })

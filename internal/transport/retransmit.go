@@ -30,8 +30,8 @@ type unackedPacket struct {
 	// inFlight counts the copies that may yet arrive in time.
 	inFlight int
 	// settledTo, once the frame is nil, is the end of the run of freed packets that starts here.
-	settledTo         int64
-	priority, ordered bool
+	settledTo                   int64
+	priority, realTime, ordered bool
 }
 
 func (u *unackedPacket) worthResending(now time.Duration) bool {
@@ -67,11 +67,11 @@ func (s *retransmitBuffer) find(number int64) *unackedPacket {
 }
 
 // add copies a packet and returns its number. Order matters to TCP and to other
-// transfers, and not to a call.
-func (s *retransmitBuffer) add(now time.Duration, inner []byte, priority bool) int64 {
+// transfers, and to a call only while it changes lane.
+func (s *retransmitBuffer) add(now time.Duration, inner []byte, h handling) int64 {
 	number := s.end()
 	n := wire.Numbered{Number: uint32(number), Packet: inner}
-	u := unackedPacket{sentAt: now, priority: priority, ordered: !priority || packet.TCPSegment(inner) != nil}
+	u := unackedPacket{sentAt: now, priority: h.priority, realTime: h.realTime, ordered: h.ordered || !h.priority || packet.TCPSegment(inner) != nil}
 	if u.ordered {
 		newest := s.newestOf(packet.Classify(inner))
 		if distance := number + 1 - *newest; *newest > 0 && distance <= wire.MaxFollows {

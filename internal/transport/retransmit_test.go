@@ -14,7 +14,7 @@ import (
 func keeping(packets int) *retransmitBuffer {
 	s := &retransmitBuffer{memory: memory.NewAccount(nil, 1<<30)}
 	for range packets {
-		s.add(0, ipPacket(1, 0, 28), true)
+		s.add(0, ipPacket(1, 0, 28), handling{priority: true})
 	}
 	return s
 }

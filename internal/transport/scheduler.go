@@ -40,6 +40,9 @@ func (s *scheduler) hasData(p *Path) bool {
 
 // sendAt returns when p may send a datagram that would grow to size bytes.
 func (s *scheduler) sendAt(p *Path, now time.Duration, size int, h handling) time.Duration {
+	if h.lane {
+		return p.lane.out.SendAt(now)
+	}
 	if p.out.sent-p.out.settled >= maxUnsettled {
 		return never
 	}
@@ -66,10 +69,15 @@ func (s *scheduler) shed(p *Path, now time.Duration) {
 func (s *scheduler) take(p *Path, now time.Duration, next candidate) (frame []byte, number int64) {
 	switch next.from {
 	case nil:
-		if frame = s.dequeue(p, now, next); !next.numbered {
+		if frame, number = s.dequeue(p, now, next), unnumbered; next.numbered {
+			number = s.unacked.add(now, frame, next.handling)
+		}
+		if p.lane.inUse() {
+			p.lane.noteLane(now, frame, number, next.handling)
+		}
+		if !next.numbered {
 			return frame, unnumbered
 		}
-		number = s.unacked.add(now, frame, next.priority)
 		s.offerCopies(p, now, number, next.handling)
 	case &p.role.testCopies:
 		// Test copies are not counted in flight, so a slow path never delays a retransmission.

@@ -29,6 +29,8 @@ type sender struct {
 
 	// dataAt is when packets last left, beatAt a heartbeat, and askedAt either.
 	dataAt, beatAt, askedAt time.Duration
+	// sentAt is when any datagram last left.
+	sentAt time.Duration
 	// waitingSince is when the wait for the next progress began.
 	waitingSince time.Duration
 	// progressAt is when a report last settled more bytes.
@@ -69,7 +71,7 @@ func (s *sender) record(now time.Duration, bytes int, loaded, heartbeat bool) wi
 		Seq: uint32(s.sent), Stamp: wire.Stamp(now), Throwaway: s.sent - s.history.add(now, s.sent),
 		Path: s.epoch, Rebase: s.rebase,
 	}
-	s.sent += int64(bytes)
+	s.sent, s.sentAt = s.sent+int64(bytes), now
 	s.sentRate.add(now, float64(bytes))
 	s.controller.Sent(now, bytes)
 	if loaded || heartbeat {

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"sprouttunnel/fairq"
+	"sprouttunnel/internal/calllane"
 	"sprouttunnel/internal/congestion/control"
 )
 
@@ -80,7 +81,9 @@ type Direction struct {
 	AccessDelay time.Duration
 	// Competing is set while other traffic holds the queue.
 	Competing bool
-	// Bytes and LostBytes count datagrams, and Packets the IP packets in them.
+	// Queue is the kind of queue that the network was last found to have.
+	Queue calllane.Queue
+	// Bytes and LostBytes count the main lane's datagrams, and Packets the IP packets of both lanes.
 	Bytes, LostBytes, Packets uint64
 	// Backlogged is the total time for which the sender had packets waiting, or repairs outstanding.
 	Backlogged time.Duration
@@ -107,7 +110,7 @@ type Drops struct {
 
 func (c *Conn) stats(p *Path, now time.Duration) Stats {
 	q := c.queue.Stats()
-	sendRate, receiveRate, lostRate := p.out.sentRate.rate(now), p.in.receivedRate.rate(now), p.in.loss.rate(now)
+	sendRate, receiveRate, lostRate := p.out.sentRate.rate(now)+p.lane.sentRate.rate(now), p.in.receivedRate.rate(now)+p.lane.receivedRate.rate(now), p.in.loss.rate(now)
 	return Stats{
 		Send: Direction{
 			Forecast: p.out.forecastRate, Rate: sendRate, QueueDelay: p.out.queued, AccessDelay: p.out.access,
@@ -115,6 +118,7 @@ func (c *Conn) stats(p *Path, now time.Duration) Stats {
 			Bytes: uint64(p.out.sent), LostBytes: uint64(p.out.lost), Packets: p.out.packets, Backlogged: p.sendBacklog.total,
 
 			PeakQueueDelay: max(p.out.peakQueued.at(now), p.out.unanswered(now)-p.out.replyTime()), Competing: p.out.status.Competing && sendRate > 0,
+			Queue: p.lane.out.Queue(),
 		},
 		Receive: Direction{
 			Forecast: control.RateOf(&p.in.forecast), Rate: receiveRate, QueueDelay: p.in.queued, AccessDelay: p.in.access.mean,
@@ -122,6 +126,7 @@ func (c *Conn) stats(p *Path, now time.Duration) Stats {
 			Bytes: p.in.bytes, LostBytes: uint64(p.in.ledger.lost), Packets: p.in.packets, Backlogged: p.receiveBacklog.total,
 
 			PeakQueueDelay: p.in.peakQueued.at(now), Competing: p.in.competing && receiveRate > 0,
+			Queue: p.lane.in.Queue(),
 		},
 		RTT: p.out.rtt, MinRTT: p.out.report.MinRTT,
 		PathMTU:     p.mtu.estimate() + p.mtu.overhead,

@@ -36,9 +36,9 @@ func (s *survey) bonded(now time.Duration) bool { return s.bulkPaths > 1 || now 
 
 // numbers reports whether the packets that p takes now could need repair.
 // A clean link that works alone is spared the bytes and the copying. If its loss
-// may be congestion, a transfer must see it and slow down.
+// may be congestion, a transfer must see it and slow down, unless the tunnel does that for it.
 func (s *survey) numbers(p *Path, now time.Duration) bool {
-	return s.repair && (s.bonded(now) || p.losses.Random(now) || p.out.status.Outweighed)
+	return s.repair && (s.bonded(now) || p.losses.Random(now) || p.out.status.Outweighed || p.trimmed(now))
 }
 
 // largestUnsplit returns the largest packet that every bulk path carries in one datagram.
@@ -87,6 +87,11 @@ func (s *survey) capacity() (rate float64, queueLimit int) {
 	for _, p := range s.paths {
 		status := &p.out.status
 		capacity, works := status.Rate+status.Spare, s.inUse == 1 || !p.out.stalled(p.polledAt)
+		if p.lane.inUse() {
+			// The main lane's forecast is what the calls leave. With no transfer it is only a guess.
+			calls := p.lane.sentRate.rate(p.polledAt)
+			capacity = max(capacity+calls, 2*calls)
+		}
 		if p.role.use == RealTime && works {
 			forCalls = max(forCalls, capacity)
 		}

@@ -11,7 +11,7 @@ import (
 // confirmAllButOne plays a peer whose receipts always leave out the oldest packet.
 func confirmAllButOne(s *retransmitBuffer) {
 	for range maxUnacked - 100 {
-		if number := s.add(0, ipPacket(1, 0, 60), false); number > s.first {
+		if number := s.add(0, ipPacket(1, 0, 60), handling{}); number > s.first {
 			s.settle(wire.Range{From: number, To: number + 1})
 		}
 	}
@@ -59,7 +59,7 @@ func BenchmarkRepairTables(b *testing.B) {
 		s, r := &retransmitBuffer{memory: memory.NewAccount(nil, maxRepairMemory)}, newResequencer()
 		confirmAllButOne(s)
 		for range 8 {
-			newest := s.add(0, ipPacket(1, 0, 60), false)
+			newest := s.add(0, ipPacket(1, 0, 60), handling{})
 			s.settle(wire.Range{From: s.first, To: newest})
 		}
 		releaseAllButOne(r)

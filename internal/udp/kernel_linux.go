@@ -19,9 +19,9 @@ type message struct {
 // sockaddr holds a struct sockaddr_in or sockaddr_in6.
 type sockaddr [unix.SizeofSockaddrInet6]byte
 
-// control holds a message's control data: an address, a time, a segment size
-// and a drop count. Its elements give it the alignment that the kernel needs.
-type control [16]uint64
+// control holds a message's control data: an address, a time, a segment size,
+// a marking and a drop count. Its elements give it the alignment that the kernel needs.
+type control [20]uint64
 
 func (c *control) bytes() []byte {
 	return unsafe.Slice((*byte)(unsafe.Pointer(c)), unsafe.Sizeof(*c))

@@ -6,6 +6,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"sprouttunnel/internal/packet"
 )
 
 const (
@@ -27,6 +29,8 @@ type Datagram struct {
 	// Arrived is the kernel's wall-clock stamp in Unix nanoseconds, or 0.
 	// Datagrams that the kernel merged share one.
 	Arrived int64
+	// ECN is the marking with which it arrived.
+	ECN packet.ECN
 }
 
 // A Reader holds the buffers for batched reads.
@@ -100,6 +104,10 @@ func (s *Socket) parseControl(b []byte, d *Datagram) (segment int) {
 			s.overflows = binary.NativeEndian.Uint32(data)
 		case is(unix.IPPROTO_UDP, unix.UDP_GRO, 4):
 			segment = int(binary.NativeEndian.Uint32(data))
+		case is(unix.IPPROTO_IP, unix.IP_TOS, 1):
+			d.ECN = packet.ECN(data[0]) & packet.CE
+		case is(unix.IPPROTO_IPV6, unix.IPV6_TCLASS, 4):
+			d.ECN = packet.ECN(binary.NativeEndian.Uint32(data)) & packet.CE
 		case is(unix.IPPROTO_IPV6, unix.IPV6_PKTINFO, unix.SizeofInet6Pktinfo):
 			d.To = netip.AddrFrom16([16]byte(data)).Unmap()
 		case is(unix.IPPROTO_IP, unix.IP_PKTINFO, unix.SizeofInet4Pktinfo):

@@ -114,6 +114,8 @@ func (s *Socket) configure(c Config, shared bool) error {
 		{is6, "IPV6_MTU_DISCOVER", unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_PROBE},
 		{is6, "IPV6_V6ONLY", unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 0},
 		{is6, "IPV6_RECVPKTINFO", unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1},
+		{true, "IP_RECVTOS", unix.IPPROTO_IP, unix.IP_RECVTOS, 1},
+		{is6, "IPV6_RECVTCLASS", unix.IPPROTO_IPV6, unix.IPV6_RECVTCLASS, 1},
 		{!is6, "IP_PKTINFO", unix.IPPROTO_IP, unix.IP_PKTINFO, 1},
 	} {
 		if !o.wanted {

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"sprouttunnel/internal/packet"
 )
 
 var (
@@ -50,6 +52,25 @@ func receive(t *testing.T, s *Socket, n int) (got []Datagram) {
 		}
 	}
 	return got
+}
+
+func TestMarkingsArrive(t *testing.T) {
+	markings := []packet.ECN{packet.NotECT, packet.ECT1, packet.ECT1, packet.CE, packet.NotECT}
+	for _, c := range []struct{ bound, to netip.Addr }{{loopback4, loopback4}, {netip.Addr{}, loopback4}, {netip.Addr{}, netip.IPv6Loopback()}} {
+		open(t, on(c.to)) // skips a family that the host lacks
+		from, to, w := open(t, on(c.bound)), open(t, on(c.bound)), NewWriter()
+		for _, ecn := range markings {
+			w.CommitMarked(100, netip.AddrPortFrom(c.to, to.LocalAddr().Port()), c.to, ecn)
+		}
+		if _, err := w.Flush(from); err != nil {
+			t.Fatal(err)
+		}
+		for i, d := range receive(t, to, len(markings)) {
+			if d.ECN != markings[i] || d.To != c.to || d.Arrived == 0 {
+				t.Errorf("%v: datagram %d has ECN %d, address %v and time %d", c, i, d.ECN, d.To, d.Arrived)
+			}
+		}
+	}
 }
 
 // exchange checks that datagrams of the given sizes arrive whole and in order.

@@ -5,6 +5,8 @@ import (
 	"net/netip"
 
 	"golang.org/x/sys/unix"
+
+	"sprouttunnel/internal/packet"
 )
 
 const (
@@ -23,6 +25,7 @@ const (
 type run struct {
 	to             netip.AddrPort
 	from           netip.Addr
+	ecn            packet.ECN
 	start, end     int
 	segment, count int
 }
@@ -54,19 +57,24 @@ func (w *Writer) Buffer() []byte { return w.arena[w.used : w.used+MaxDatagram : 
 // Commit queues the first n bytes of Buffer. The kernel picks the source
 // address if from is the zero Addr.
 func (w *Writer) Commit(n int, to netip.AddrPort, from netip.Addr) {
+	w.CommitMarked(n, to, from, packet.NotECT)
+}
+
+// CommitMarked is Commit with an ECN marking.
+func (w *Writer) CommitMarked(n int, to netip.AddrPort, from netip.Addr, ecn packet.ECN) {
 	start := w.used
 	w.used += n
 	w.datagrams++
 	if len(w.runs) > 0 {
 		r := &w.runs[len(w.runs)-1]
 		fits := n > 0 && n <= r.segment && r.count < maxSegments && w.used-r.start <= maxRunBytes
-		if fits && r.end-r.start == r.count*r.segment && r.to == to && r.from == from {
+		if fits && r.end-r.start == r.count*r.segment && r.to == to && r.from == from && r.ecn == ecn {
 			r.end = w.used
 			r.count++
 			return
 		}
 	}
-	w.runs = append(w.runs, run{to: to, from: from, start: start, end: w.used, segment: n, count: 1})
+	w.runs = append(w.runs, run{to: to, from: from, ecn: ecn, start: start, end: w.used, segment: n, count: 1})
 }
 
 // Flush sends everything through s. It returns how many datagrams the kernel
@@ -113,7 +121,7 @@ func (w *Writer) sendSingly(s *Socket, runs []run) (refused int, err error) {
 	for _, r := range runs {
 		for i := range r.count {
 			start := r.start + i*r.segment
-			w.prepare(n, s, &run{to: r.to, from: r.from, start: start, end: min(start+r.segment, r.end), count: 1})
+			w.prepare(n, s, &run{to: r.to, from: r.from, ecn: r.ecn, start: start, end: min(start+r.segment, r.end), count: 1})
 			n++
 		}
 	}
@@ -146,6 +154,15 @@ func (w *Writer) prepare(i int, s *Socket, r *run) {
 	case r.from.Is4():
 		all, data = appendControl(all, unix.IPPROTO_IP, unix.IP_PKTINFO, unix.SizeofInet4Pktinfo)
 		*(*[4]byte)(data[4:]) = r.from.As4()
+	}
+	if r.ecn != packet.NotECT {
+		// The destination's family counts, and not the socket's.
+		level, kind := int32(unix.IPPROTO_IPV6), int32(unix.IPV6_TCLASS)
+		if r.to.Addr().Unmap().Is4() {
+			level, kind = unix.IPPROTO_IP, unix.IP_TOS
+		}
+		all, data = appendControl(all, level, kind, 4)
+		binary.NativeEndian.PutUint32(data, uint32(r.ecn))
 	}
 	if r.count > 1 {
 		all, data = appendControl(all, unix.IPPROTO_UDP, unix.UDP_SEGMENT, 2)

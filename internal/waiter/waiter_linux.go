@@ -41,8 +41,8 @@ var holders atomic.Int32
 // The descriptors that a waiter watches. A busy one leaves out the timer.
 const (
 	Device  = iota
-	Carrier // and one more for each further path
-	Woken   = iota + session.MaxPaths - 1
+	Carrier // and one more for each further port: a path has two
+	Woken   = iota + 2*session.MaxPaths - 1
 	timerInput
 	inputs
 )

@@ -40,6 +40,10 @@ const (
 	KindPeriodic Kind = 0x17
 	// KindCompeting follows KindAccessDelay while other traffic holds the queue that its sender sends into.
 	KindCompeting Kind = 0x18
+	// KindLaneReport goes before feedback, and tells what has arrived on the call lane.
+	KindLaneReport Kind = 0x19
+	// KindLaneRequest asks the client to open the call lane.
+	KindLaneRequest Kind = 0x1a
 	// KindPacket stands for a whole IP packet, which is its own frame: its
 	// first four bits are 4 or 6, and its header gives its length.
 	KindPacket Kind = 0x40
@@ -64,7 +68,7 @@ const (
 // minBytes is the least size of each frame that gives its own length.
 var minBytes = [256]int{
 	KindFragment: FragmentOverhead + 1, KindProbeAck: ProbeAckBytes, KindAccessDelay: AccessDelayBytes,
-	KindReceipt: minReceiptBytes, KindFloor: FloorBytes,
+	KindReceipt: minReceiptBytes, KindFloor: FloorBytes, KindLaneReport: LaneReportBytes,
 }
 
 // A Frame is a kind and its bytes, which are long enough for that kind.

@@ -47,6 +47,12 @@ func steady(mbps float64) link.Config {
 // newWorld builds the network, with nothing running. It makes the test parallel.
 func newWorld(t *testing.T) *world {
 	t.Helper()
+	return newWorldOver(t, steady(10))
+}
+
+// newWorldOver is newWorld with the given link in each direction.
+func newWorldOver(t *testing.T, each link.Config) *world {
+	t.Helper()
 	t.Parallel()
 	must(t, dependOnSource())
 	w := &world{t: t}
@@ -59,7 +65,7 @@ func newWorld(t *testing.T) *world {
 	var err error
 	w.link, err = testbed.Emulate(
 		w.router.Port("wan0", "192.0.2.254/24", "2001:db8:1::fe/64"),
-		w.relay.Port("wan0", "192.0.2.1/24", "2001:db8:1::1/64"), steady(10), steady(10))
+		w.relay.Port("wan0", "192.0.2.1/24", "2001:db8:1::1/64"), each, each)
 	must(t, err)
 	must(t, testbed.Veth(
 		w.relay.Port("eth0", "198.51.100.1/24", "2001:db8:2::1/64"),

@@ -36,3 +36,11 @@ export const fullDate = formatter({ day: "numeric", month: "short", year: "numer
 // when adds the date to a time of day, unless it is today's.
 export const when = (time, clock = minute) =>
   new Date(time).toDateString() === new Date().toDateString() ? clock(time) : `${date(time)}, ${clock(time)}`;
+
+const queueWords = { shared: "one queue for all traffic", separate: "a separate queue for calls", l4s: "an L4S queue for calls" };
+
+// queues says what kind of queue the network has each way, as far as that is known.
+export function queues(down, up) {
+  const found = [[down, " on the way down"], [up, " on the way up"]].filter(([kind]) => queueWords[kind]).map(([kind, way]) => queueWords[kind] + way);
+  return found.length > 0 && `The network has ${down === up ? queueWords[down] : found.join(", and ")}.`;
+}

@@ -74,10 +74,12 @@ export function showDetails(status, report) {
 
 function link(path, relay) {
   const [tone, state] = path.state === "active" && !isConnected(relay) ? pathStates.connecting : (pathStates[path.state] ?? ["plain", path.state]);
+  const queues = format.queues(path.receive.queue, path.send.queue);
   return [
     html("p", { class: "row" }, html("b", {}, path.name), path.metered && badge("warn", "Metered"), html("span", { class: "end" }, badge(tone, state))),
     muted(`↓ ${format.rate(path.receive.actual_bits_per_second)}\u2003↑ ${format.rate(path.send.actual_bits_per_second)}`),
     path.rtt_seconds > 0 && muted(`Round trip ${format.delay(path.rtt_seconds)}, ${format.percent(Math.max(path.send.loss, path.receive.loss))} lost`),
+    queues && muted(queues),
   ];
 }
 

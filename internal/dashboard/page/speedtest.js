@@ -60,7 +60,8 @@ const table = (result) => html("table", {},
   html("tbody", {}, measures.map(([label, read]) =>
     html("tr", {}, html("th", { scope: "row" }, label), html("td", {}, read(result.direct) || "–"), html("td", {}, html("b", {}, read(result.tunnel) || "–"))))));
 
-const notes = ({ direct, tunnel, seconds, used_bytes: used }) => [
+const notes = ({ direct, tunnel, seconds, used_bytes: used, download_queue: down, upload_queue: up }) => [
+  format.queues(down, up) && muted(format.queues(down, up)),
   direct.failure && muted("Without the tunnel: ", prose(direct.failure)),
   tunnel.failure && muted("With it: ", prose(tunnel.failure)),
   muted(`The test took ${format.length(seconds)} and ${format.size(used)}.`,

@@ -11,6 +11,10 @@ import (
 const (
 	// tunnelFlow numbers the tunnel's own datagrams, and the pings that open it.
 	tunnelFlow = 0
+	// callLaneFlow numbers those of its call lane.
+	callLaneFlow = workVPNFlow + 1
+	// MainPort and CallLanePort are the laptop's ports for the two.
+	MainPort, CallLanePort = firstPort + tunnelFlow, firstPort + callLaneFlow
 	// The ends' clocks start here, so that no allowed offset makes one negative.
 	maxClockOffset = 365 * 24 * time.Hour
 	clockOrigin    = maxClockOffset + time.Hour
@@ -60,7 +64,7 @@ func (w *world) connect() error {
 	w.now = -leadIn * rtt
 	clocks := [2]clock{down: {origin: clockOrigin}, up: {origin: clockOrigin + s.ClockOffset, drift: s.DriftPPM / 1e6}}
 	config := session.PairConfig{Seed: s.Seed, Settings: s.Settings, ClientAhead: clocks[up].read(w.now) - clocks[down].read(w.now)}
-	config.Links, config.Multipath = len(w.paths[down].carriers), s.Multipath
+	config.Links, config.Multipath, config.NoCallLane = len(w.paths[down].carriers), s.Multipath, s.NoCallLane
 	pair, err := session.NewPair(config, clocks[down].read(w.now))
 	if err != nil {
 		return err
@@ -93,20 +97,24 @@ func (e *end) enqueue(packet []byte) {
 	e.session.Enqueue(e.now(), packet)
 }
 
-func (e *end) receive(on session.PathID, datagram []byte) {
+func (e *end) receive(on session.Destination, datagram []byte) {
 	e.busy = true
 	if e.way == up {
-		e.pair.ToClient(e.now(), datagram, e.deliver)
+		e.session.Receive(e.now(), datagram, session.AddrPair{Remote: e.pair.RelayAddr, ECN: on.ECN}, e.deliver)
 	} else if response := e.pair.ToRelayOn(on, e.now(), datagram, e.deliver); response != nil {
 		e.transmit(on, copy(e.buf[udpHeader:], response))
 	}
 }
 
 // transmit sends the datagram that is in buf.
-func (e *end) transmit(on session.PathID, size int) {
+func (e *end) transmit(on session.Destination, size int) {
 	packet := e.buf[:udpHeader+size]
-	putHeaders(packet, e.way, tunnelFlow, protoUDP, 0)
-	e.world.paths[e.way].carriers[on].send(e.world.now, packet)
+	flow := tunnelFlow
+	if on.CallLane {
+		flow = callLaneFlow
+	}
+	putHeaders(packet, e.way, flow, protoUDP, byte(on.ECN))
+	e.world.paths[e.way].carriers[on.Path].send(e.world.now, packet)
 }
 
 // run sends what may be sent, and sets the timer.
@@ -122,7 +130,7 @@ func (e *end) run() {
 		if size == 0 {
 			break
 		}
-		e.transmit(to.Path, size)
+		e.transmit(to, size)
 	}
 	for more := true; more; {
 		_, more = e.session.NextEvent() // the addresses never change, so none needs an answer

@@ -185,7 +185,7 @@ func TestECNFlowsAreMarkedInPlaceOfDrops(t *testing.T) {
 
 func TestARivalGetsNeitherAllNorNothingAndIsSoonForgotten(t *testing.T) {
 	for _, buffer := range []int{60_000, 100_000, 200_000, 1_000_000} {
-		s := steadyLink(t, 20, "call,download,cross@3s-45s")
+		s := withoutLane(steadyLink(t, 20, "call,download,cross@3s-45s"))
 		s.Down.Buffer, s.Warmup, s.Duration = buffer, 10*time.Second, 35*time.Second
 		beside := play(t, s).Down
 		t.Logf("buffer of %d: %.1f and %.1f Mbit/s", buffer, beside.BulkMbps, beside.CrossMbps)

@@ -79,6 +79,8 @@ type stream struct {
 	meter *measure.Meter
 	frame int
 	next  time.Duration
+	// newest is when the latest frame to have arrived was sent.
+	newest time.Duration
 }
 
 func (w *world) addStream(l Load, dir way, meter *measure.Meter, f framing) {
@@ -107,7 +109,11 @@ func (s *stream) tick() {
 }
 
 func (s *stream) receive(_ way, p []byte) {
-	s.meter.Arrived(time.Duration(be.Uint64(p[udpHeader:])), s.world.now, len(p)-udpHeader)
+	sent := time.Duration(be.Uint64(p[udpHeader:]))
+	if s.newest = max(s.newest, sent); sent < s.newest {
+		s.world.paths[s.way].reordered++
+	}
+	s.meter.Arrived(sent, s.world.now, len(p)-udpHeader)
 }
 
 const (

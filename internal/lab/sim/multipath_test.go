@@ -30,7 +30,7 @@ func TestACallSurvivesADeadFirstLink(t *testing.T) {
 		"outage":   func(c *link.Config) { c.Outages = span },
 	} {
 		for mode, worstMs := range map[session.Mode]float64{session.Failover: 1000, session.Calls: 150, session.Bond: 150} {
-			r := play(t, twoLinks(mode, 20, 10, 20*time.Millisecond).WithLinks(fault))
+			r := play(t, withoutLane(twoLinks(mode, 20, 10, 20*time.Millisecond).WithLinks(fault)))
 			what := fmt.Sprintf("%v in a %s: ", mode, name)
 			atMost(t, what+"the call's longest stall", max(r.Down.CallWorstMs, r.Up.CallWorstMs), worstMs)
 			atLeast(t, what+"the download", r.Down.BulkMbps, 11)

@@ -40,6 +40,8 @@ type Scenario struct {
 	Direct   bool
 	Settings congestion.Settings
 	Loads    []Load
+	// NoCallLane is the client's setting.
+	NoCallLane bool
 	// ECN makes the TCP flows ask for marks in place of drops.
 	ECN bool
 	// WorkVPN puts the loads inside another VPN, which makes them one flow. Rivals stay outside it.
@@ -147,6 +149,8 @@ type Direction struct {
 	CarrierDrops link.Drops `json:"carrier_drops"`
 	// TCP sums the senders of downloads, uploads and pages.
 	TCP tcp.Stats `json:"tcp"`
+	// Reordered counts the packets of fixed-rate UDP flows that came after a later frame's.
+	Reordered int `json:"reordered,omitempty"`
 	// Sender is the last state of the tunnel's end that sends this way.
 	Sender transport.Stats `json:"-"`
 }

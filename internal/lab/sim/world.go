@@ -48,9 +48,10 @@ type path struct {
 	sender *end
 	tun    pipe
 
-	meters   *measure.Direction
-	tcp      tcp.Stats
-	forecast []float64
+	meters    *measure.Direction
+	tcp       tcp.Stats
+	forecast  []float64
+	reordered int
 }
 
 type world struct {
@@ -189,14 +190,15 @@ func (c *carrier) send(now time.Duration, packet []byte) {
 	case now >= 0:
 		c.link.Send(now, packet)
 	case c.config.MTU == 0 || len(packet) <= c.config.MTU:
-		c.early.send(now+c.config.Delay+hostLatency, packet)
+		c.early.send(now+c.config.Delay+c.config.Middlebox.DetourOf(packet)+hostLatency, packet)
 	}
 }
 
 // arrive takes a packet off the link.
 func (w *world) arrive(dir way, on session.PathID, packet []byte) {
-	if flowOf(packet, dir) == tunnelFlow {
-		w.paths[dir.reverse()].sender.receive(on, packet[udpHeader:])
+	if flow := flowOf(packet, dir); flow == tunnelFlow || flow == callLaneFlow {
+		marking := session.AddrPair{CallLane: flow == callLaneFlow, ECN: link.ECNOf(packet)}
+		w.paths[dir.reverse()].sender.receive(session.Destination{AddrPair: marking, Path: on}, packet[udpHeader:])
 	} else {
 		w.deliver(dir, packet)
 	}
@@ -250,7 +252,7 @@ func (w *world) sample() {
 }
 
 func (p *path) result() Direction {
-	d := Direction{Figures: p.meters.Figures(p.config.Trace, p.config.Delay), CarrierDrops: p.link.Drops(), TCP: p.tcp}
+	d := Direction{Figures: p.meters.Figures(p.config.Trace, p.config.Delay), CarrierDrops: p.link.Drops(), TCP: p.tcp, Reordered: p.reordered}
 	if len(p.carriers) > 1 {
 		d.Wire2Mbps = math.Round(p.carriers[1].wire.Mbps()*1000) / 1000
 	}

@@ -53,16 +53,36 @@ func Draw(seed uint64) (s sim.Scenario, description string) {
 	s = s.WithLinks(func(c *link.Config) { c.Radio, c.Delay = radio, delay })
 	s.Down.Buffer, s.Up.Buffer = buffer(down, depth), buffer(up, depth)
 	s.Loads = d.loads(down, up, s.Warmup/2)
+	network := d.network(&s)
 	names := make([]string, len(s.Loads))
 	for i, l := range s.Loads {
 		names[i] = l.String()
 	}
-	return s, fmt.Sprintf("%s %.3g/%.3g Mbit/s, round trip %v, buffer %v, grants each %v: %s", kind, down, up, 2*delay, depth, radio.Request, strings.Join(names, ","))
+	return s, fmt.Sprintf("%s %.3g/%.3g Mbit/s, round trip %v, buffer %v, grants each %v, %s: %s", kind, down, up, 2*delay, depth, radio.Request, network, strings.Join(names, ","))
 }
 
 // buffer returns the bytes that a rate fills in a time, and at least ten packets.
 func buffer(mbps float64, depth time.Duration) int {
 	return min(max(int(mbps*1e6/8*depth.Seconds()), 10*trace.OpportunityBytes), link.DefaultBuffer)
+}
+
+// network draws the kind of queue, and what becomes of the call lane on the way to it.
+func (d dice) network(s *sim.Scenario) (description string) {
+	queue := []link.Discipline{link.FIFO, link.FIFO, link.FIFO, link.FQCoDel, link.L4S}[d.IntN(5)]
+	var box link.Middlebox
+	switch description = string(queue); d.IntN(8) {
+	case 0, 1:
+		box.ECN = link.BleachesECN + link.ECNFault(d.IntN(4))
+		description += " that " + box.ECN.String()
+	case 2:
+		box.ClosedPort = sim.CallLanePort
+		description += " that refuses a second port"
+	case 3:
+		box.DetourPort, box.Detour = sim.MainPort, d.millis(1, 8)
+		description += fmt.Sprintf(" with a route shorter by %v for a second port", box.Detour)
+	}
+	*s = s.WithLinks(func(c *link.Config) { c.Queue, c.Middlebox = queue, box })
+	return description
 }
 
 func (d dice) radio() link.Radio {

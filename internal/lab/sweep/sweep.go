@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"sprouttunnel/internal/calllane"
 	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/sim"
 )
@@ -82,13 +83,23 @@ func Play(seed uint64) ([]Harm, error) {
 func playOnce(seed, luck uint64) (harms []Harm, err error) {
 	s, description := Draw(seed)
 	s.Seed += luck << 32
-	with, err := sim.Run(s)
+	var samples, mistaken float64
+	watched := s
+	watched.Step, watched.Watch = 100*ms, func(at sim.Snapshot) {
+		if samples++; s.Down.Queue == link.FIFO && max(at.Relay.Send.Queue, at.Client.Send.Queue) > calllane.Shared {
+			mistaken++
+		}
+	}
+	with, err := sim.Run(watched)
 	if err != nil {
 		return nil, fmt.Errorf("seed %d: %w", seed, err)
 	}
-	without, err := sim.Run(s.WithoutTunnel(link.FIFO))
+	without, err := sim.Run(s.WithoutTunnel(s.Down.Queue))
 	if err != nil {
 		return nil, fmt.Errorf("seed %d: %w", seed, err)
+	}
+	if mistaken > 0 {
+		harms = append(harms, Harm{seed, description, "share of the time that one queue passed for two", mistaken / samples, 0})
 	}
 	for _, c := range checks {
 		for _, way := range []struct {

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/sim"
 )
 
@@ -85,7 +86,7 @@ func Training(profile, folder string) (Suite, error) {
 		{"roomy down", loaded(roomy[min(1, len(roomy)):], callAlone, bigCall, download), []Goal{atLeast(bulk, 36, 0.03), atMost(callAdded, 28, 0.12)}},
 		{"steady", loaded(l.runs(stretch{down: "30", up: "10", seconds: 5}), nil, call, download), []Goal{atLeast(utilization, 0.96, 0.01), atMost(callP95, 53, 0.04)}},
 	}
-	return slices.Concat(suite, aggregated(&l), realCalls(&l), rivals("", radio), desktop(&l)), l.err
+	return slices.Concat(suite, aggregated(&l), realCalls(&l), ownQueues(&l, radio), rivals("", radio), desktop(&l)), l.err
 }
 
 // aggregated plays a radio that gives most of its capacity only for a backlog.
@@ -100,15 +101,33 @@ func aggregated(l *library) Suite {
 	}
 }
 
+func withRadio(radio string, st stretch) stretch { st.radio = radio; return st }
+
 func realCalls(l *library) Suite {
-	lte := func(st stretch) stretch { st.radio = "lte"; return st }
-	verizon, tmobile, home := lte(lteLinks[0]), lte(lteLinks[3]), radioLinks[0]
-	steady, tight := lte(stretch{down: "20", up: "5"}), lte(stretch{down: "4", up: "2.5"})
-	square := radioLinks[2]
-	square.radio = "nr"
+	verizon, tmobile := withRadio("lte", lteLinks[0]), withRadio("lte", lteLinks[3])
+	steady, tight := stretch{down: "20", up: "5", radio: "lte"}, stretch{down: "4", up: "2.5", radio: "lte"}
 	return Suite{
-		{"webrtc alone", webRTC(l.runs(tight, verizon, home), l.runs(steady, tight, tmobile), false), aloneGoals},
-		{"webrtc loaded", webRTC(l.runs(steady, verizon, home, square), l.runs(stretch{down: "20", up: "8", radio: "nr"}, tmobile), true), loadedGoals},
+		{"webrtc alone", webRTC(l.runs(tight, verizon, radioLinks[0]), l.runs(steady, tight, tmobile), false), aloneGoals},
+		{"webrtc loaded", loadedCalls(l), loadedGoals},
+	}
+}
+
+func loadedCalls(l *library) []Run {
+	down := l.runs(stretch{down: "20", up: "5", radio: "lte"}, withRadio("lte", lteLinks[0]), radioLinks[0], withRadio("nr", radioLinks[2]))
+	return webRTC(down, l.runs(stretch{down: "20", up: "8", radio: "nr"}, withRadio("lte", lteLinks[3])), true)
+}
+
+// ownQueues plays networks that give the call lane a queue of its own.
+func ownQueues(l *library, radio []Run) Suite {
+	on := func(queue link.Discipline, runs []Run) []Run {
+		return changed(runs, func(s *sim.Scenario) { s.Down.Queue, s.Up.Queue = queue, queue })
+	}
+	fixed, adaptive := loaded(radio, carrierFQ, call, download), loadedCalls(l)
+	return Suite{
+		{"fq_codel call", on(link.FQCoDel, fixed), []Goal{atLeast(bulkRatio, 0.95, 0.02), atMost(callRatio, 1.05, 0.02)}},
+		{"l4s call", on(link.L4S, fixed), []Goal{atLeast(bulkRatio, 1.3, 0.02), atMost(callRatio, 1.1, 0.02)}},
+		{"fq_codel picture", on(link.FQCoDel, adaptive), []Goal{atLeast(pictureRatio, 0.9, 0.04), atLeast(bulkRatio, 0.85, 0.04)}},
+		{"l4s picture", on(link.L4S, adaptive), []Goal{atLeast(pictureRatio, 0.95, 0.04), atLeast(bulkRatio, 1, 0.04)}},
 	}
 }
 
