@@ -13,9 +13,9 @@ import (
 
 const (
 	// A client gets one handshake per handshakeSpacing, after a burst. Within one
-	// handshakeLifetime that is 192, which bounds its offers.
+	// handshakeLifetime that is 184, which bounds its offers.
 	handshakeSpacing = 125 * time.Millisecond
-	handshakeBurst   = 32
+	handshakeBurst   = 24
 	// presenceTimeout is how long a machine counts as connected after it was last
 	// heard: an idle one's keepalive, and time for a slow radio.
 	presenceTimeout = DefaultKeepalive + 5*time.Second
