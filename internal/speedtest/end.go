@@ -118,7 +118,11 @@ func (e *end) poll(now time.Duration, lane session.Lane, buf []byte) (n int) {
 	if now < e.deadline(lane) {
 		return 0
 	}
-	switch e.advance(now); {
+	// Only here, since advance may make a frame due, and the other lane would leave it unsent.
+	if lane == session.LaneTestCall {
+		e.advance(now)
+	}
+	switch {
 	case now >= e.heardAt+maxSilence:
 		e.frameAt, e.source, e.sink = never, nil, nil
 	case lane == session.LaneTestCall:

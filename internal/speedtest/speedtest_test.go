@@ -158,8 +158,9 @@ func TestFiguresFollowFromTheLink(t *testing.T) {
 					queue = maxInFlight * 1280.0 / 1228
 				}
 				near(t, "the speed", got.BitsPerSecond, (mbps*1e6-85_000)*1228/1280)
-				// After its first loss, Cubic may not quite refill a short queue in the time that it has.
-				if full := unloaded + 8*queue/mbps/1e6; got.CallDelaySeconds < 0.75*full || got.CallDelaySeconds > 1.1*full {
+				// A loss leaves Cubic 0.7 of the queue and the path, and it may not refill a short queue in the time that it has.
+				full := unloaded + 8*queue/mbps/1e6
+				if afterLoss := unloaded + 0.7*(full-unloaded) - 0.3*0.040; got.CallDelaySeconds < afterLoss || got.CallDelaySeconds > 1.1*full {
 					t.Errorf("the delay is %.3f s, and a full queue's %.3f s", got.CallDelaySeconds, full)
 				}
 				if got.CutShort || got.DelayStillRising {
@@ -249,7 +250,7 @@ func TestAVisitSaysWhyItEnded(t *testing.T) {
 func TestTheHourlyLimitPasses(t *testing.T) {
 	b := newBench(t, steady(10), steady(10))
 	b.service.sent, b.service.hourEnd = hourlyBytes, b.relayNow()
-	b.start(MinBytes)
+	b.start(2 * MinBytes)
 	if f := b.finish(); f.Download == nil || b.service.sent < 1_000_000 {
 		t.Errorf("got %+v, and the relay counts %d bytes", f, b.service.sent)
 	}
