@@ -80,11 +80,11 @@ func (m *machine) dropped() (total uint64) {
 	return total
 }
 
-func (m *machine) resident() int64 {
+func (m *machine) memory() int64 {
 	m.t.Helper()
 	usage, err := m.daemon.Usage()
 	must(m.t, err)
-	return usage.Resident
+	return usage.Anonymous
 }
 
 func TestFloodFromStrangers(t *testing.T) {
@@ -132,7 +132,7 @@ func TestFloodFromStrangers(t *testing.T) {
 	const wave, minWaves, maxWaves = 10_000, 4, 20
 	lines := strings.Count(w.relay.daemon.Log(), "\n")
 	stranger.flood(wave, junk)
-	memory := w.relay.resident()
+	memory := w.relay.memory()
 	late.launch()
 	waves := 1
 	for ; waves < minWaves || !strings.Contains(late.daemon.Log(), "connected"); waves++ {
@@ -142,7 +142,7 @@ func TestFloodFromStrangers(t *testing.T) {
 		stranger.flood(wave, junk)
 	}
 	// Keeping 100 bytes of each datagram would exceed this limit.
-	if grown := w.relay.resident() - memory; grown > 100*wave*(minWaves-1) {
+	if grown := w.relay.memory() - memory; grown > 100*wave*(minWaves-1) {
 		t.Errorf("the relay's memory grew by %d bytes", grown)
 	}
 	if n := strings.Count(w.relay.daemon.Log(), "\n") - lines; n > 3 {

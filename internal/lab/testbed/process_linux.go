@@ -137,8 +137,9 @@ func (p *Process) Kill() {
 type Usage struct {
 	// CPU is processor time, in user and kernel mode together.
 	CPU time.Duration
-	// Resident and PeakResident are bytes of memory.
-	Resident, PeakResident int64
+	// PeakResident is the most bytes of memory that it has had. Anonymous is what it has
+	// now, less the pages of its own program, which come in as each part first runs.
+	PeakResident, Anonymous int64
 }
 
 // Usage reads the running process's consumption from /proc.
@@ -156,7 +157,7 @@ func (p *Process) Usage() (Usage, error) {
 	if err != nil {
 		return usage, err
 	}
-	sizes := map[string]*int64{"VmRSS:": &usage.Resident, "VmHWM:": &usage.PeakResident}
+	sizes := map[string]*int64{"RssAnon:": &usage.Anonymous, "VmHWM:": &usage.PeakResident}
 	for line := range strings.Lines(string(status)) {
 		if fields := strings.Fields(line); len(fields) == 3 && sizes[fields[0]] != nil {
 			kibibytes, err := strconv.ParseInt(fields[1], 10, 64)
