@@ -46,7 +46,9 @@ func (r clientRules) chains() []*nft.Chain {
 		output.Add(nft.Jump(KillSwitchChain))
 		chains = append(chains, r.blockLeaks()...)
 	}
-	return append(chains, output, r.forward(), r.translateShared())
+	forward := r.forward()
+	chains = append(chains, r.refuseForwardedStrays(forward)...)
+	return append(chains, output, forward, r.translateShared())
 }
 
 // markArriving marks what belongs outside the tunnel: answers to our own

@@ -129,6 +129,29 @@ func (r clientRules) redirectForwarded() *nft.Chain {
 	return c
 }
 
+// refuseForwardedStrays fails the queries of a socket that was opened in a pause or before the
+// tunnel, since only a connection's first packet can be redirected. Another program's redirection stands.
+func (r clientRules) refuseForwardedStrays(forward *nft.Chain) []*nft.Chain {
+	if len(r.dns) == 0 || r.redirection.off {
+		return nil
+	}
+	strays := &nft.Chain{Name: "refuse-forwarded-dns"}
+	for _, name := range append(r.unshared(), r.tunnel) {
+		strays.Add(nft.InOn(name), nft.Return())
+	}
+	for _, server := range r.dns {
+		strays.Add(toServer(server), nft.Return())
+	}
+	strays.Add(nft.IsRedirected(), nft.Not(nft.ConnectionMarked(pauseMark)), nft.Return())
+	for _, name := range r.uplinks {
+		strays.Refuse(nft.Prohibited, nft.OutOn(name))
+	}
+	for _, query := range queries() {
+		forward.Add(query, nft.Jump(strays.Name))
+	}
+	return []*nft.Chain{strays}
+}
+
 // guardRedirected drops queries that, after a crash, have no tunnel to go to.
 func (r clientRules) guardRedirected() *nft.Chain {
 	c := nft.FilterChain("redirect-dns-guard", nftables.ChainHookPostrouting)
@@ -161,4 +184,4 @@ func (r clientRules) blockLookups(c *nft.Chain) {
 }
 
 // DependentChains are in a plan only because of another chain, or of the State. Doctor does not miss them.
-var DependentChains = []string{LocalDNSChain, "refuse-dns", string(Leak)}
+var DependentChains = []string{LocalDNSChain, "refuse-dns", "refuse-forwarded-dns", string(Leak)}

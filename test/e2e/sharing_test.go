@@ -13,6 +13,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"sprouttunnel/internal/dnsproxy/dnstest"
 	"sprouttunnel/internal/lab/link"
 	"sprouttunnel/internal/lab/testbed"
 )
@@ -185,6 +186,39 @@ func TestOneDevicesCallStaysPromptBesideAnothersDownload(t *testing.T) {
 	t.Logf("a call has %d packets in flight through the tunnel, and %d without it", shared, direct)
 	if 4*(shared+1) > direct {
 		t.Error("the tunnel does not keep the call prompt")
+	}
+}
+
+func TestADevicesLookupsStayOffTheLANAfterAPause(t *testing.T) {
+	t.Parallel()
+	for name, share := range waysToShare {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t)
+			hotspot, upstream := w.addResolvers()
+			hotspot.Set("during.test", server4)
+			upstream.Set("example.test", server4)
+			w.configure()
+			device, _ := share(w)
+			w.connect()
+
+			w.laptop.sprouttunnel("pause")
+			conn, err := device.Dial(within(t, waitTimeout), "udp", netip.AddrPortFrom(hotspot4, 53).String())
+			must(t, err)
+			defer conn.Close()
+			ask := func(name string) bool {
+				must(t, conn.SetDeadline(time.Now().Add(time.Second)))
+				_, err := dnstest.Exchange(conn, dnstest.Query(7, name))
+				return err == nil
+			}
+			eventually(t, "the hotspot answers in the pause", func() bool { return ask("during.test") })
+
+			w.laptop.sprouttunnel("resume")
+			ask("example.test")
+			device.resolves("example.test")
+			if askers := hotspot.Askers("example.test"); len(askers) > 0 {
+				t.Errorf("queries leaked from %v", askers)
+			}
+		})
 	}
 }
 
