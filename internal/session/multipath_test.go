@@ -111,6 +111,8 @@ func TestFailoverAndReturn(t *testing.T) {
 			}
 			w.network = nil
 			w.call(3 * time.Second)
+			w.requireStates(PathBonded, PathActive)
+			w.call(51 * time.Second)
 			w.requireStates(PathActive, PathStandby)
 			w.requireStall(fault.stall)
 			w.requireAssociations(1, 1)
@@ -338,10 +340,11 @@ func TestFailoverWithARelayOfOnePath(t *testing.T) {
 	}
 	for _, step := range []struct {
 		network func(*flight) bool
+		lasts   time.Duration
 		want    netip.AddrPort
-	}{{cutHome, w.spares[0]}, {nil, homeAddr}} {
+	}{{cutHome, 4 * time.Second, w.spares[0]}, {nil, 55 * time.Second, w.spares[0]}, {nil, 30 * time.Second, homeAddr}} {
 		w.network = step.network
-		w.call(4 * time.Second)
+		w.call(step.lasts)
 		if got := w.relay().Stats(w.now).Endpoint; got != step.want {
 			t.Fatalf("the relay sends to %v, want %v", got, step.want)
 		}

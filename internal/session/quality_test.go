@@ -148,6 +148,37 @@ func TestTrafficLeavesAMuchWorsePath(t *testing.T) {
 	}
 }
 
+func TestAMuchBetterPathHelpsAtOnceButTakesOverOnlyAMinuteAfterTheLastMove(t *testing.T) {
+	w, channels := wired(t, 3, false)
+	channels[0].loss = 0.2
+	w.call(10 * time.Second)
+	w.requireMoves(1, 1, links.Loss)
+	due := w.client.stats.LastMove.At + time.Minute
+
+	channels[1].delay = 400 * ms
+	w.call(5 * time.Second)
+	w.requireStates(PathStandby, PathActive, PathBonded)
+	w.call(due - w.now - 100*ms)
+	if w.requireMoves(1, 1, links.Loss); !w.down.got[w.packets-5] {
+		t.Error("the call still waits for the slow path")
+	}
+	w.call(200 * ms)
+	w.requireMoves(2, 2, links.Delay)
+}
+
+func TestALinkThatFailsAgainWhileItWaitsIsNotTakenBack(t *testing.T) {
+	w, channels := wired(t, 2, false)
+	for range 2 {
+		channels[0].loss = 1
+		w.call(6 * time.Second)
+		channels[0].loss = 0
+		w.call(4 * time.Second)
+	}
+	w.call(time.Minute)
+	w.requireMoves(1, 1, links.Silent)
+	w.requireStates(PathStandby, PathActive)
+}
+
 func TestTheBestOfSeveralStandbysIsFound(t *testing.T) {
 	w, channels := wired(t, 3, false)
 	channels[0].loss, channels[1].delay = 0.2, 400*ms

@@ -1,7 +1,6 @@
 package session
 
 import (
-	"cmp"
 	"time"
 
 	"sprouttunnel/internal/session/links"
@@ -132,7 +131,7 @@ func (c *Client) pathStates() (states [MaxPaths]PathState) {
 	if second != nil {
 		states[second.id] = PathCalls
 	}
-	if sharing := cmp.Or(c.links.Cover(), c.links.Loaded()); sharing != nil {
+	if sharing := c.links.Sharing(); sharing != nil {
 		states[sharing.ID] = PathBonded
 	}
 	states[active.id] = PathActive

@@ -88,7 +88,7 @@ func TestFailoverBetweenLinks(t *testing.T) {
 			saysAll(t, w.laptop.sprouttunnel("status"), "failover", "path wlan0", "active, round trip")
 
 			w.unfilter()
-			w.laptop.hasPaths("eth0 active, wlan0 standby")
+			w.laptop.hasPaths("eth0 bonded, wlan0 active") // until a minute after the move
 			w.carriesTCP(w.route(server4))
 			if log := w.laptop.daemon.Log(); strings.Contains(log, "restored") || strings.Contains(log, "degraded") {
 				t.Error("the client found fault with the host")

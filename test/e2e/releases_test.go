@@ -89,9 +89,10 @@ func TestTwoLinksWithTheFirstRelease(t *testing.T) {
 		w.blackOut()
 		w.laptop.hasPaths("eth0 silent, wlan0 active")
 		w.advances(download)
-		w.unfilter()
-		w.laptop.hasPaths("eth0 active, wlan0 standby")
-		w.advances(download)
 		saysAll(t, w.laptop.sprouttunnel("status"), "one path at a time")
+		w.unfilter()
+		must(t, w.laptop.SetUp("wlan0", false)) // or the return would wait a minute
+		w.laptop.hasPaths("eth0 active")
+		w.advances(download)
 	})
 }

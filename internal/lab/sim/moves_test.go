@@ -24,8 +24,9 @@ func moves(t *testing.T, s Scenario) (all []links.Move) {
 	return all
 }
 
+const flappingMinutes = 5
+
 func TestRecordedPairsCauseNoFlapping(t *testing.T) {
-	const minutes = 5
 	for _, c := range []struct{ first, second, loads string }{
 		{"ATT-LTE-driving-2016", "ATT-LTE-driving-2016", "call"},
 		{"ATT-LTE-driving-2016", "TMobile-LTE-short", "web"},
@@ -36,21 +37,46 @@ func TestRecordedPairsCauseNoFlapping(t *testing.T) {
 	} {
 		t.Run(fmt.Sprint(c), func(t *testing.T) {
 			t.Parallel()
-			first, second := recorded(t, c.first), recorded(t, c.second)
-			s := New(first.Down, first.Up)
-			s.Second = &SecondLink{
-				Down: link.Config{Trace: second.Down.From(time.Minute), Delay: s.Down.Delay},
-				Up:   link.Config{Trace: second.Up.From(time.Minute), Delay: s.Up.Delay},
-			}
-			s.Loads, _ = ParseLoads(c.loads)
-			s.Warmup, s.Duration = 0, minutes*time.Minute
-			all := moves(t, s)
-			for _, m := range all {
-				t.Logf("%v: %s", m.At.Round(time.Second), m.Cause)
-			}
-			atMost(t, "the number of moves", float64(len(all)), minutes)
+			count := requireNoFlapping(t, recorded(t, c.first), recorded(t, c.second), c.loads)
+			atMost(t, "the number of moves", float64(count), flappingMinutes)
 		})
 	}
+}
+
+func TestSyntheticPairsCauseNoFlapping(t *testing.T) {
+	for seed, loads := range []string{"call", "web", "call,download", "download"} {
+		t.Run(loads, func(t *testing.T) {
+			t.Parallel()
+			fading := trace.Cellular{
+				Mbps: 1.5, Spread: 1, Memory: 5 * time.Second, Gap: 5 * time.Millisecond,
+				OutageEvery: 30 * time.Second, Outage: 2 * time.Second, Length: 3 * time.Minute,
+			}
+			pair := trace.Pair{Down: fading.Trace(uint64(2 * seed)), Up: fading.Trace(uint64(2*seed + 1))}
+			if requireNoFlapping(t, pair, pair, loads) < 2 {
+				t.Error("the links are too steady to show anything")
+			}
+		})
+	}
+}
+
+// requireNoFlapping plays two links, the second a minute into its traces. Within
+// a minute of a move, only the death of the link in use may cause another.
+func requireNoFlapping(t *testing.T, first, second trace.Pair, loads string) (count int) {
+	s := New(first.Down, first.Up)
+	s.Second = &SecondLink{
+		Down: link.Config{Trace: second.Down.From(time.Minute), Delay: s.Down.Delay},
+		Up:   link.Config{Trace: second.Up.From(time.Minute), Delay: s.Up.Delay},
+	}
+	s.Loads, _ = ParseLoads(loads)
+	s.Warmup, s.Duration = 0, flappingMinutes*time.Minute
+	all := moves(t, s)
+	for i, m := range all {
+		t.Logf("%v: %s", m.At.Round(time.Second), m.Cause)
+		if i > 0 && m.At-all[i-1].At < time.Minute && m.Cause != links.Silent {
+			t.Error("that is within a minute of the last move")
+		}
+	}
+	return len(all)
 }
 
 func TestACallAndADownloadLeaveALossyLink(t *testing.T) {

@@ -6,9 +6,6 @@ import (
 	"time"
 )
 
-// moveSpacing is the least time after any move before one that can wait.
-const moveSpacing = time.Minute
-
 // failOver gives the traffic of a failed active path to the first that works.
 func (m *Manager) failOver(now time.Duration) {
 	for _, p := range m.present {
@@ -38,8 +35,9 @@ func (m *Manager) shouldCover(p *Path) bool {
 	return canShare && !m.active.silent && (m.active.record.unsteady() || p.record.unsteady())
 }
 
-// Cover returns the path that carries the traffic through a stall of the active one, or nil.
-func (m *Manager) Cover() *Path { return m.cover }
+// Sharing returns the path that must share the active one's traffic, or nil:
+// through a stall, until a postponed move, or for a load trial.
+func (m *Manager) Sharing() *Path { return cmp.Or(m.cover, m.postponed.to, m.loaded()) }
 
 // Carrying returns the cover if there is one, or else the active path.
 func (m *Manager) Carrying() *Path { return cmp.Or(m.cover, m.active) }
@@ -72,6 +70,7 @@ func (m *Manager) move(now time.Duration, to *Path, move Move) {
 	move.spares = m.active.Limit > to.Limit
 	move.At, move.From, move.To, move.toStream = now, m.active.Name, to.Name, to == m.stream
 	m.active, m.lastMove, m.cover, m.gauge, m.trial = to, move, nil, gauge{}, trial{}
+	m.postponed = postponed{}
 	m.setTimers()
 	to.expectAnswer(now)
 	m.notify(Moved, to)
@@ -90,8 +89,4 @@ func (m *Manager) WantsBack(now time.Duration, p *Path) bool {
 // mustLeaveFor reports that the active path's limit counts for more than p's quality.
 func (m *Manager) mustLeaveFor(p *Path) bool {
 	return m.active.Limit > p.Limit && (m.active.Limit == CallsOnly || m.config.Bond)
-}
-
-func (m *Manager) settled(now time.Duration) bool {
-	return m.lastMove.Cause == "" || now >= m.lastMove.At+moveSpacing
 }

@@ -27,18 +27,18 @@ func (m *Manager) ReadingsDue(now time.Duration) bool {
 // Read takes the transport's totals for a path.
 func (m *Manager) Read(now time.Duration, p *Path, r Reading) {
 	switch t := &m.trial; {
-	case p == m.Loaded():
+	case p == m.loaded():
 		t.read(now, &t.own, r)
 	case p != m.active:
-	case m.Loaded() != nil:
+	case m.loaded() != nil:
 		t.read(now, &t.active, r)
 	default:
 		m.gauge.add(now, r, ownQueue+m.config.DelayBudget)
 	}
 }
 
-// Loaded returns the path that must share the active one's traffic for a trial, or nil.
-func (m *Manager) Loaded() *Path {
+// loaded returns the path that must share the active one's traffic for a trial, or nil.
+func (m *Manager) loaded() *Path {
 	if m.trial.loaded && m.trial.measuring() {
 		return m.trial.path
 	}
@@ -65,6 +65,8 @@ func (m *Manager) TrialPing(now time.Duration, p *Path) (token [2]byte, due bool
 // judge starts, follows and concludes trials.
 func (m *Manager) judge(now time.Duration) {
 	switch t := &m.trial; {
+	case m.postponed.to != nil:
+		m.followPostponed(now)
 	case t.path == nil:
 		m.startTrial(now)
 	case m.active.failed || now >= t.endsAt():
@@ -119,7 +121,7 @@ func (m *Manager) tryEscape(now time.Duration, p *Path) bool {
 	if q.poor() && (!stream || q.mostlyLoss()) && m.begin(now, trial{path: p}) {
 		return true
 	}
-	return !stricter && (q.slow() && (m.settled(now) || !p.record.unsteady()) || stream && q.policed()) && m.begin(now, trial{path: p, loaded: true})
+	return !stricter && (q.slow() || stream && q.policed()) && m.begin(now, trial{path: p, loaded: true})
 }
 
 // busy reports that the active path's verdict describes traffic that still flows.
@@ -170,7 +172,7 @@ func (m *Manager) conclude(now time.Duration) {
 	switch r := &t.path.record; {
 	case move.Cause != "":
 		r.pingRetry, r.loadRetry = backoff{}, backoff{}
-		m.move(now, t.path, move)
+		m.moveWhenDue(now, t.path, move)
 	case t.loaded:
 		r.loadRetry.extend(now, minLoadRetry, maxLoadRetry)
 		m.gauge = gauge{} // its present sample covers the time that the traffic was shared

@@ -81,6 +81,7 @@ type Manager struct {
 	trial     trial
 	nextToken uint16
 	lastMove  Move
+	postponed postponed
 	notices   []Notice
 }
 
@@ -126,6 +127,7 @@ func (m *Manager) notify(kind NoticeKind, p *Path) { m.notices = append(m.notice
 // SetLinks takes over the list of UDP paths, the most preferred first. Unless
 // connected, the first becomes active without a move, if it has not failed.
 func (m *Manager) SetLinks(now time.Duration, paths []*Path, connected bool) {
+	m.dropPostponed() // It was chosen by the old order and limits.
 	slices.SortStableFunc(paths, func(a, b *Path) int { return cmp.Compare(a.Limit, b.Limit) })
 	if m.stream != nil && m.stream.present {
 		paths = append(paths, m.stream)
@@ -163,6 +165,7 @@ func (m *Manager) remove(p *Path) {
 
 // NetworkChanged forgets what was learned of a present path's network.
 func (m *Manager) NetworkChanged(now time.Duration, p *Path) {
+	m.dropPostponed()
 	p.keepalive.halvings, p.record = 0, record{}
 	if p.Probe(now); p == m.active {
 		m.gauge = gauge{}
@@ -178,7 +181,7 @@ func (m *Manager) NetworkChanged(now time.Duration, p *Path) {
 
 // Associated notes a new association. What failed before was then the relay, and no path.
 func (m *Manager) Associated(joinable bool) {
-	m.joinable, m.gauge, m.trial = joinable, gauge{}, trial{}
+	m.joinable, m.gauge, m.trial, m.postponed = joinable, gauge{}, trial{}, postponed{}
 	for _, p := range m.present {
 		p.record = record{}
 	}
@@ -219,6 +222,9 @@ func (m *Manager) Steer(now time.Duration) {
 // Deadline is when to call Steer next if nothing happens first.
 func (m *Manager) Deadline() time.Duration {
 	deadline := m.trial.endsAt()
+	if m.postponed.to != nil {
+		deadline = min(deadline, m.lastMove.At+moveSpacing)
+	}
 	if m.stream != nil && !m.stream.present {
 		deadline = min(deadline, m.allBlockedAt())
 	}
@@ -233,7 +239,7 @@ func (m *Manager) steerStream(now time.Duration) {
 	if s == nil {
 		return
 	}
-	switch needed := s == m.active || s == m.trial.path || now >= m.allBlockedAt(); {
+	switch needed := s == m.active || s == m.trial.path || s == m.postponed.to || now >= m.allBlockedAt(); {
 	case needed == s.present:
 		return
 	case needed:

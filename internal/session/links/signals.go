@@ -39,7 +39,7 @@ func (m *Manager) Offered(now time.Duration, p *Path, sameRelay bool) bool {
 	case p == m.stream && m.Blocked(now, a):
 		// A relay that has never used our keys holds no connections of ours.
 		return sameRelay || !a.Keyed || a.blockedAt-blockedAfter <= now-otherRelayDelay
-	case sameRelay && m.WantsBack(now, p):
+	case sameRelay && m.WantsBack(now, p) && m.mayReturn(now, p):
 		// The path has no keys for a trial, so its handshakes must be answered for as long.
 		p.Hurry(now)
 		return p.answeringSince <= now-pingTrialTime
