@@ -66,6 +66,15 @@ linters:
               desc: the simulator steps this code, so it has no sockets
             - pkg: sprouttunnel/internal/hostnet
               desc: the simulator steps this code, so it leaves the host alone
+        linux-has-its-own-files:
+          files: ["!$test", "!**/*_linux.go"]
+          deny:
+            - pkg: golang.org/x/sys/unix
+              desc: move this to a _linux.go file, or use package syscall for a portable errno
+            - pkg: github.com/vishvananda/netlink
+              desc: move this to a _linux.go file
+            - pkg: github.com/google/nftables
+              desc: move this to a _linux.go file
         no-helper-programs:
           files:
             - "!$test"

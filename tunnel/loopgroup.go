@@ -7,10 +7,10 @@ import (
 	"net/netip"
 	"runtime"
 	"sync/atomic"
+	"syscall"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/sys/unix"
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/flowmeter"
@@ -142,8 +142,8 @@ func (lg *loopGroup) logFailures(ctx context.Context) {
 // isRoutine recognises what racing two families, moving between networks and
 // probing a path's MTU all cause in the ordinary course of things.
 func isRoutine(err error) bool {
-	return errors.Is(err, unix.ENETUNREACH) || errors.Is(err, unix.EHOSTUNREACH) || errors.Is(err, unix.EADDRNOTAVAIL) ||
-		errors.Is(err, unix.EAFNOSUPPORT) || errors.Is(err, unix.EMSGSIZE) || errors.Is(err, errStreamRefused)
+	return errors.Is(err, syscall.ENETUNREACH) || errors.Is(err, syscall.EHOSTUNREACH) || errors.Is(err, syscall.EADDRNOTAVAIL) ||
+		errors.Is(err, syscall.EAFNOSUPPORT) || errors.Is(err, syscall.EMSGSIZE) || errors.Is(err, errStreamRefused)
 }
 
 func (lg *loopGroup) alive(ctx context.Context) error {
@@ -195,9 +195,9 @@ func openSockets(c *config.Config, loops int) ([]*udp.Socket, error) {
 	everywhere := netip.AddrPortFrom(netip.IPv6Unspecified(), c.Relay.ListenPort)
 	sockets, err := udp.ListenGroup(udp.Config{Listen: everywhere, NoOffload: c.DisableOffload}, loops)
 	switch {
-	case errors.Is(err, unix.EADDRINUSE):
+	case errors.Is(err, syscall.EADDRINUSE):
 		err = fmt.Errorf("%w: stop the program that holds the port, or set another `listen_port` in %s", err, c.Path)
-	case errors.Is(err, unix.EACCES):
+	case errors.Is(err, syscall.EACCES):
 		err = fmt.Errorf("%w: grant CAP_NET_BIND_SERVICE, or set a `listen_port` above 1023 in %s", err, c.Path)
 	}
 	return sockets, err

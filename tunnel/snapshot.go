@@ -6,7 +6,6 @@ import (
 	"strconv"
 
 	"go.uber.org/zap"
-	"golang.org/x/sys/unix"
 
 	"sprouttunnel/internal/congestion"
 	"sprouttunnel/internal/hostnet"
@@ -27,8 +26,8 @@ var peerStates = map[session.State]string{
 }
 
 var protocolNames = map[uint8]string{
-	unix.IPPROTO_TCP: "tcp", unix.IPPROTO_UDP: "udp", unix.IPPROTO_ICMP: "icmp", unix.IPPROTO_ICMPV6: "icmpv6",
-	unix.IPPROTO_ESP: "esp", unix.IPPROTO_GRE: "gre", unix.IPPROTO_SCTP: "sctp",
+	6: "tcp", 17: "udp", 1: "icmp", 58: "icmpv6",
+	50: "esp", 47: "gre", 132: "sctp",
 }
 
 func (t *Tunnel) snapshot() status.Snapshot {

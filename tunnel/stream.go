@@ -6,9 +6,8 @@ import (
 	"fmt"
 	"net/netip"
 	"reflect"
+	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"sprouttunnel/config"
 	"sprouttunnel/internal/hostnet"
@@ -82,9 +81,9 @@ func (c *streamCarrier) Flush() (refused int, err error) {
 func (r *relay) listenOnTCP(c *config.Config) error {
 	server, err := stream.Listen(netip.AddrPortFrom(c.Relay.TCPAddress, c.Relay.TCPPort))
 	switch {
-	case errors.Is(err, unix.EADDRINUSE):
+	case errors.Is(err, syscall.EADDRINUSE):
 		err = fmt.Errorf("%w: set another `tcp_port`, and let that port's web server pass /sprouttunnel on to it", err)
-	case errors.Is(err, unix.EACCES):
+	case errors.Is(err, syscall.EACCES):
 		err = fmt.Errorf("%w: grant CAP_NET_BIND_SERVICE, or set a `tcp_port` above 1023", err)
 	}
 	if err != nil {

@@ -21,7 +21,6 @@ import (
 	"syscall"
 
 	"go.uber.org/zap"
-	"golang.org/x/sys/unix"
 
 	"sprouttunnel/internal/inet"
 )
@@ -99,7 +98,7 @@ func Listen(o Options) (*Proxy, error) {
 			return p, nil
 		}
 		_ = p.closeSockets()
-		if !errors.Is(err, unix.EADDRINUSE) {
+		if !errors.Is(err, syscall.EADDRINUSE) {
 			break
 		}
 	}
@@ -112,7 +111,7 @@ func (p *Proxy) bind() error {
 	for _, subnet := range p.subnets {
 		address := netip.AddrPortFrom(subnet.Addr(), p.port).String()
 		datagrams, err := config.ListenPacket(p.ctx, "udp", address)
-		if errors.Is(err, unix.EAFNOSUPPORT) {
+		if errors.Is(err, syscall.EAFNOSUPPORT) {
 			continue // A kernel without IPv6.
 		}
 		if err != nil {

@@ -5,8 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
-
-	"golang.org/x/sys/unix"
+	"syscall"
 
 	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/hostnet"
@@ -71,7 +70,7 @@ func (e *exam) checkDaemon(ctx context.Context) []finding {
 	}
 	if relay := e.config.Relay; relay != nil {
 		conn, err := new(net.ListenConfig).ListenPacket(ctx, "udp", fmt.Sprint(":", relay.ListenPort))
-		if errors.Is(err, unix.EADDRINUSE) {
+		if errors.Is(err, syscall.EADDRINUSE) {
 			return fail(fmt.Sprintf("not running, and another program has UDP port %d", relay.ListenPort),
 				fmt.Sprintf("find it with `ss -ulpn sport = %d` and stop it, or choose another port", relay.ListenPort))
 		}

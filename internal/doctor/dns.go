@@ -7,10 +7,10 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"syscall"
 	"time"
 
 	"golang.org/x/net/dns/dnsmessage"
-	"golang.org/x/sys/unix"
 
 	"sprouttunnel/internal/dnsproxy"
 	"sprouttunnel/internal/hostnet"
@@ -75,7 +75,7 @@ func (e *exam) checkClientDNS(ctx context.Context) []finding {
 // explainDeadServer tells the relay's resolver, its setting and its firewall apart.
 func (e *exam) explainDeadServer(ctx context.Context, server netip.Addr, err error) []finding {
 	const turnOn = "set dns = true on the relay, or name another server with dns in "
-	refused := errors.Is(err, unix.ECONNREFUSED)
+	refused := errors.Is(err, syscall.ECONNREFUSED)
 	switch {
 	case errors.Is(err, errRefusedHere):
 		return fail(err.Error(), "see the firewalls and routes lines above, or `nft list ruleset`")
@@ -85,7 +85,7 @@ func (e *exam) explainDeadServer(ctx context.Context, server netip.Addr, err err
 		return fail(err.Error(), "name another server with dns in "+e.config.Path)
 	case errors.Is(err, errCannotResolve):
 		return fail(err.Error(), "run `sprouttunnel doctor` on the relay, whose own resolver is failing")
-	case e.relayProbes && errors.Is(sendProbe(ctx, hostplan.ProbeResolver, e.config.Interface), unix.EHOSTUNREACH), !e.relayProbes && refused:
+	case e.relayProbes && errors.Is(sendProbe(ctx, hostplan.ProbeResolver, e.config.Interface), syscall.EHOSTUNREACH), !e.relayProbes && refused:
 		return fail("the relay does not serve DNS", turnOn+e.config.Path)
 	case !refused && errors.Is(query(ctx, netip.AddrPortFrom(server, 53), opcodeStatus), errCannotResolve):
 		return fail(fmt.Sprintf("the DNS server %s %v", server, errCannotResolve), "run `sprouttunnel doctor` on the relay, whose own resolver is failing")
@@ -157,13 +157,13 @@ func query(ctx context.Context, server netip.AddrPort, opcode dnsmessage.OpCode)
 	defer conn.Close()
 	reply := make([]byte, 512)
 	for range queryTries {
-		_ = conn.SetDeadline(time.Now().Add(queryTimeout))             // It is open.
-		if _, err := conn.Write(request); errors.Is(err, unix.EPERM) { // After another error the read fails too.
+		_ = conn.SetDeadline(time.Now().Add(queryTimeout))                // It is open.
+		if _, err := conn.Write(request); errors.Is(err, syscall.EPERM) { // After another error the read fails too.
 			return errRefusedHere
 		}
 		n, err := conn.Read(reply)
-		if errors.Is(err, unix.ECONNREFUSED) {
-			return fmt.Errorf("%w: %w", errNoAnswer, unix.ECONNREFUSED)
+		if errors.Is(err, syscall.ECONNREFUSED) {
+			return fmt.Errorf("%w: %w", errNoAnswer, syscall.ECONNREFUSED)
 		}
 		header, err := new(dnsmessage.Parser).Start(reply[:max(n, 0)])
 		if err != nil || !header.Response {

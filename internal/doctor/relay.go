@@ -5,9 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/locate"
@@ -36,7 +35,7 @@ func (e *exam) checkRelay(ctx context.Context) []finding {
 		return fail(e.cappedLinks[0]+" has reached its data cap, and no other link leads to the relay", "see the data plan line above")
 	case errors.Is(err, errNoLink):
 		return e.tryTCP(ctx, fail(err.Error(), "connect another, or change exclude_interfaces in "+e.config.Path))
-	case errors.Is(err, unix.EPERM), errors.Is(err, errSilent) && e.ownFirewallDrops:
+	case errors.Is(err, syscall.EPERM), errors.Is(err, errSilent) && e.ownFirewallDrops:
 		return e.tryTCP(ctx, fail("this host's own firewall may keep it from the relay: "+err.Error(), "see the firewalls line above"))
 	case errors.Is(err, errSilent):
 		return e.tryTCP(ctx, fail(fmt.Sprintf("no answer from %v on any link, so the fault is in the network or at the relay", endpoints),

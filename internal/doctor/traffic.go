@@ -6,8 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-
-	"golang.org/x/sys/unix"
+	"syscall"
 
 	"sprouttunnel/internal/hostplan"
 )
@@ -28,7 +27,7 @@ func (e *exam) checkTraffic(ctx context.Context) []finding {
 	case errors.As(err, &failure) && failure.Op != "read":
 		e.tunnelDead = true
 		return fail("this host does not let packets into the tunnel: "+failure.Err.Error(), "see the firewalls and routes lines above")
-	case errors.Is(err, unix.EHOSTUNREACH), errors.Is(err, unix.ENETUNREACH):
+	case errors.Is(err, syscall.EHOSTUNREACH), errors.Is(err, syscall.ENETUNREACH):
 		return warn("packets reach the relay, but it cannot show whether it forwards them", "upgrade the relay, or run `sprouttunnel doctor` there")
 	case err != nil:
 		e.tunnelDead = true
@@ -39,7 +38,7 @@ func (e *exam) checkTraffic(ctx context.Context) []finding {
 	switch err := sendProbe(ctx, hostplan.ProbeForwarding, e.config.Interface); {
 	case err == nil:
 		return ok("packets reach the relay, and it forwards them")
-	case errors.Is(err, unix.ENETUNREACH):
+	case errors.Is(err, syscall.ENETUNREACH):
 		return warn("packets reach the relay, but it has no default route, so they get only to its own networks", "add one there")
 	}
 	l := fault
