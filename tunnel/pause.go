@@ -10,7 +10,9 @@ import (
 
 	"go.uber.org/zap"
 
+	"sprouttunnel/internal/api"
 	"sprouttunnel/internal/hostplan"
+	"sprouttunnel/internal/pausebudget"
 	"sprouttunnel/internal/session"
 	"sprouttunnel/internal/status"
 )
@@ -26,7 +28,7 @@ const (
 type pauser struct {
 	// asking is held from the check of the budget until the pause is charged to it.
 	asking   sync.Mutex
-	budget   pauseBudget
+	budget   pausebudget.Budget
 	requests chan pauseRequest
 	// until is the end of the pause on the session's clock, which runs during suspend, or zero.
 	until atomic.Int64
@@ -135,7 +137,7 @@ func (cl *client) endPause(cause string) error {
 	err := cl.host.Load().Resume()
 	cl.pauser.link = ""
 	cl.pauser.until.Store(0)
-	cl.pauser.budget.end(clockNow())
+	cl.pauser.budget.End(clockNow())
 	if err != nil {
 		cl.log.Error("the pause has ended, but traffic may not be protected; still trying", zap.String("cause", cause), zap.Error(err))
 		return fmt.Errorf("the pause has ended, but traffic may not be protected: %w\nThe daemon keeps trying: see `sprouttunnel status`", err)
@@ -172,4 +174,23 @@ func (cl *client) linksByAnswer() (silent, answering []string) {
 	}
 	slices.Sort(silent)
 	return slices.DeleteFunc(slices.Compact(silent), func(link string) bool { return slices.Contains(answering, link) }), answering
+}
+
+// pauseForCaller pauses or resumes, and holds members to the budget while the kill switch is on.
+func (cl *client) pauseForCaller(ctx context.Context, length time.Duration, killSwitch bool) (wasPaused bool, err error) {
+	cl.pauser.asking.Lock()
+	defer cl.pauser.asking.Unlock()
+	budget, limited := &cl.pauser.budget, length > 0 && !api.FromRoot(ctx) && killSwitch
+	if limited {
+		if err := budget.Check(clockNow(), length); err != nil {
+			return false, err
+		}
+	}
+	if wasPaused, err = cl.pause(ctx, length); err != nil {
+		return wasPaused, err
+	}
+	if budget.End(clockNow()); limited { // This pause replaces any other.
+		budget.Begin(clockNow(), length)
+	}
+	return wasPaused, nil
 }

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"sprouttunnel/internal/secure"
-	"sprouttunnel/internal/transport"
+	"sprouttunnel/internal/session/horizon"
 	"sprouttunnel/internal/wire"
 )
 
@@ -25,7 +25,7 @@ func TestALongOvertakenDatagramIsDropped(t *testing.T) {
 				w.addr = awayAddr
 				w.client.NetworkChanged(w.now, 0)
 			}
-			w.call(2*horizonInterval + 500*ms)
+			w.call(2*horizon.Interval + 500*ms)
 			receiver := Session(w.client)
 			if held.to = w.addr; up {
 				receiver, held.to = w.relay().Relay, relayAddr
@@ -34,25 +34,6 @@ func TestALongOvertakenDatagramIsDropped(t *testing.T) {
 			w.arrive(*held)
 			if after := receiver.Stats(w.now); after.Transport != before.Transport || after.Drops.Replayed != before.Drops.Replayed+1 {
 				t.Errorf("up %v, rekey %v: from %+v to %+v", up, rekey, before, after)
-			}
-		}
-	}
-}
-
-func TestTheHorizonTrailsByOneStepToTwo(t *testing.T) {
-	for _, gap := range []time.Duration{time.Microsecond, 300 * time.Microsecond, 20 * ms, 25 * time.Second} {
-		var h horizon
-		now := time.Hour
-		near := uint64(min(horizonInterval/gap, horizonDatagrams-1))
-		far := uint64(min(2*horizonInterval/gap+2, transport.MaxOvertaken))
-		for position := far; position < 4*far; position++ {
-			now += gap
-			h.admit(now, position)
-			if trial := h; !trial.admit(now, position-near) {
-				t.Fatalf("%v apart: one overtaken by %d is refused", gap, near)
-			}
-			if trial := h; position > 2*far && trial.admit(now, position-far-1) {
-				t.Fatalf("%v apart: one overtaken by %d is admitted", gap, far+1)
 			}
 		}
 	}

@@ -6,6 +6,7 @@ import (
 
 	"sprouttunnel/internal/packet"
 	"sprouttunnel/internal/secure"
+	"sprouttunnel/internal/session/horizon"
 	"sprouttunnel/internal/transport"
 )
 
@@ -22,7 +23,7 @@ type path struct {
 	id                   PathID
 	addrs                AddrPair
 	keys                 keyring
-	horizon, callHorizon horizon
+	horizon, callHorizon horizon.Horizon
 	conn                 Conn            // nil until the path joins a transport
 	share                *transport.Path // conn, on LaneTunnel
 	overhead             int             // what conn counts around each plaintext
@@ -95,11 +96,11 @@ func (p *path) sealedDeadline() time.Duration {
 
 // admit reports whether a datagram that opened under k is recent enough to use.
 func (p *path) admit(now time.Duration, k *key, datagram []byte) bool {
-	horizon := &p.horizon
+	h := &p.horizon
 	if kind, _ := secure.Peek(datagram); kind == secure.TypeCallLane {
-		horizon = &p.callHorizon
+		h = &p.callHorizon
 	}
-	if !horizon.admit(now, k.serial<<32|uint64(secure.Counter(datagram))) {
+	if !h.Admit(now, k.serial<<32|uint64(secure.Counter(datagram))) {
 		return false
 	}
 	p.keys.heardUnder(k)
