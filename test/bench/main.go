@@ -28,6 +28,7 @@ var (
 	warmup   = flag.Duration("warmup", 2*time.Second, "time to run before measuring")
 	rounds   = flag.Int("rounds", 3, "runs of each tunnel on each link; figures are their medians")
 	only     = flag.String("only", "", "run one case: cable, fast or slow")
+	history  = flag.Bool("history", false, "compare with SproutTunnel's history turned off, in place of wireguard-go")
 )
 
 type benchCase struct {
@@ -89,8 +90,12 @@ func run() error {
 		return fmt.Errorf("building the two tunnels: %w\n%s", err, strings.TrimSpace(string(out)))
 	}
 	ours, rival := testbed.Tunnel(filepath.Join(dir, "sprouttunnel")), wireGuard(filepath.Join(dir, "wireguard"))
+	rivalName := "wireguard-go"
+	if *history {
+		rival, rivalName = withoutHistory(filepath.Join(dir, "sprouttunnel")), "no history"
+	}
 	for _, c := range chosen {
-		if err := c.compare(ctx, ours, rival); err != nil {
+		if err := c.compare(ctx, ours, rival, rivalName); err != nil {
 			return fmt.Errorf("%s: %w", c.name, err)
 		}
 	}
@@ -98,8 +103,8 @@ func run() error {
 }
 
 // compare alternates the two, so that a drift in the machine's speed touches both.
-func (c benchCase) compare(ctx context.Context, ours, rival testbed.Via) error {
-	fmt.Printf("%-46s %12s %12s %6s\n", c.name+": "+c.title, "sprouttunnel", "wireguard-go", "ratio")
+func (c benchCase) compare(ctx context.Context, ours, rival testbed.Via, rivalName string) error {
+	fmt.Printf("%-46s %12s %12s %6s\n", c.name+": "+c.title, "sprouttunnel", rivalName, "ratio")
 	var results [2][]testbed.Result
 	for range *rounds {
 		for i, via := range []testbed.Via{ours, rival} {
