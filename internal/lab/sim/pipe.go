@@ -17,13 +17,16 @@ type parcel struct {
 	data []byte
 }
 
-// send keeps a copy of data until due, which must not decrease.
+// send keeps a copy of data until due.
 func (p *pipe) send(due time.Duration, data []byte) {
 	var buf []byte
 	if last := len(p.spare) - 1; last >= 0 {
 		buf, p.spare = p.spare[last], p.spare[:last]
 	}
 	p.parcels.Push(parcel{due, append(buf[:0], data...)})
+	for i := p.parcels.Len() - 1; i > 0 && p.parcels.At(i-1).due > due; i-- {
+		*p.parcels.At(i - 1), *p.parcels.At(i) = *p.parcels.At(i), *p.parcels.At(i - 1)
+	}
 }
 
 func (p *pipe) deadline() time.Duration {

@@ -8,7 +8,7 @@ import (
 )
 
 // This is a slice of what `make sweep` plays. docs/figures.md lists the kinds of harm that remain, and these are their seeds.
-var knownHarm = []uint64{0, 6, 27, 33}
+var knownHarm = []uint64{0, 6}
 
 func TestTheTunnelIsNoWorseThanNone(t *testing.T) {
 	harms, err := Run(0, 40)
