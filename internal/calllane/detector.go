@@ -14,7 +14,7 @@ const (
 	// score passes separateScore, which takes five probes, and until it falls under sharedScore.
 	voteWeight, separateScore, sharedScore = 0.15, 0.5, 0.1
 	// fade is what a probe that met no queue takes off the score, so that rare reordering does not add up.
-	fade = 0.03
+	fade = 0.015
 	// voteSpacing lets the probes that an outage held count as one.
 	voteSpacing = 25 * ms
 	// unknown is longer than any delay, and shortcutCreep lets a bound that came from a late probe fade.

@@ -16,6 +16,8 @@ const (
 	largeBytes = 1000
 	// crowdedLag is how much longer than the main lane's a datagram must wait to show that calls need more than their share.
 	crowdedLag = 15 * ms
+	// overtakeMemory is how long a probe that overtakes keeps the sender looking. Beside a video call few meet a queue.
+	overtakeMemory = 3 * time.Second
 	// reportPatience is how long a report waits for a datagram that has room to spare.
 	reportPatience = 50 * ms
 )
@@ -56,6 +58,8 @@ type Receiver struct {
 	leaderAfter int64
 	race        race
 
+	overtookUntil time.Duration
+
 	falseMarks int
 	// emptyAt is when a datagram last met no queue to speak of.
 	emptyAt time.Duration
@@ -63,7 +67,7 @@ type Receiver struct {
 
 // Reset forgets what is known of the network.
 func (r *Receiver) Reset(now time.Duration) {
-	r.detector, r.leaderAfter = newDetector(now), 0
+	r.detector, r.leaderAfter, r.overtookUntil = newDetector(now), 0, now
 	r.report.ECNFailed, r.falseMarks = false, 0
 }
 
@@ -133,7 +137,6 @@ func (r *Receiver) startRace(probe Arrival) {
 		}
 		return
 	}
-	r.report.Overtook = false
 	r.detector.observe(probe.At, result)
 }
 
@@ -154,7 +157,9 @@ func (r *Receiver) ObserveMain(m MainArrival) {
 	// If the count skips the probe's, the datagram before it was lost or has strayed.
 	if m.End == r.leaderAfter {
 		r.race.lead = m.At - r.leader.At
-		r.report.Overtook = r.race.lead >= minLead
+		if r.race.lead >= minLead/2 {
+			r.overtookUntil = m.At + overtakeMemory
+		}
 		r.detector.observe(m.At, r.race)
 	}
 	if m.End >= r.leaderAfter {
@@ -172,7 +177,7 @@ func (r *Receiver) AppendReport(b []byte, room int) []byte {
 	if !r.unreported || room < wire.LaneReportBytes {
 		return b
 	}
-	r.unreported, r.report.Queue = false, uint8(r.detector.queue)
+	r.unreported, r.report.Queue, r.report.Overtook = false, uint8(r.detector.queue), r.unreportedAt < r.overtookUntil
 	b = wire.AppendLaneReport(b, r.report)
 	r.report.Crowded = false
 	return b

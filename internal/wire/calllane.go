@@ -52,7 +52,7 @@ type LaneReport struct {
 	ECT, ECNFailed bool
 	// Crowded says that a datagram since the last report waited much longer than those of the main lane.
 	Crowded bool
-	// Overtook says that the last probe to be judged came well before the datagram that it followed.
+	// Overtook says that a probe has lately come before the datagram that it followed.
 	Overtook bool
 }
 
