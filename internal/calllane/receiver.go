@@ -91,7 +91,8 @@ func (r *Receiver) Observe(a Arrival) (congested bool) {
 			r.startRace(a)
 		}
 	}
-	if wire.Unwrap(a.After, wire.LaneAfterBits, r.main.End) < r.main.End && a.Wait > r.main.Wait+crowdedLag {
+	overtaken := wire.Unwrap(a.After, wire.LaneAfterBits, r.main.End) < r.main.End && r.main.At <= a.At
+	if overtaken && a.Wait > r.main.Wait+crowdedLag {
 		r.report.Crowded = true
 	}
 	return a.ECT && r.checkECN(a)
