@@ -50,8 +50,8 @@ const us, ms = time.Microsecond, time.Millisecond
 func Profile(name string) Params {
 	p := Params{
 		Tuning: forecast.Tuning{Confidence: 0.65, Wander: 0.12, Headroom: 1.8, Burst: 5700 * us, Slack: 3500 * us},
-		Budget: 7 * ms, BudgetPackets: 1.5, BudgetRTT: 0.04, CallShare: 0.73, BulkBudget: 106 * ms, PriorityBudget: 30 * ms,
-		Overrun: 170 * ms, MinWindow: 2.5, LateCredit: 40 * ms, Stall: 45 * ms,
+		Budget: 7 * ms, BudgetPackets: 1.5, BudgetRTT: 0.04, CallShare: 0.71, BulkBudget: 106 * ms, PriorityBudget: 30 * ms,
+		Overrun: 170 * ms, MinWindow: 2.5, LateCredit: 40 * ms, Stall: 25 * ms,
 		PacingGain: 1.3, Settle: 20 * ms, PacingBurst: 3 * ms, Trickle: 0.03,
 		ReportShare: 0.045, MinReportInterval: 6 * ms,
 	}

@@ -16,7 +16,7 @@ const (
 	deadAfter = 3 * time.Second
 	// Beside an adaptive call, transfers take adaptiveShare of what they would beside any other, and
 	// speed up over adaptiveRise. Such a call reads each rise in delay as a reason to slow down.
-	adaptiveShare, adaptiveRise = 0.73, 2500 * ms
+	adaptiveShare, adaptiveRise = 0.75, 2500 * ms
 	// rivalGain times the foreign share is how much deeper than a rival's queue the window reaches.
 	rivalGain = 2
 )
