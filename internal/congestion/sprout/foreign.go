@@ -27,7 +27,7 @@ func (f *foreignShare) observe(p *path, e *echo, budget, elapsed time.Duration) 
 	if e != nil {
 		var open float64
 		// A pause also stays open if the queue runs empty during it, so both markers must have waited.
-		if length := e.to - e.from; min(e.queued, e.queued-e.gap+length) > length+least {
+		if length := e.to - e.from; min(e.queued, e.queued-e.gap+length) > least {
 			open = min(ratio(e.gap, length), 1)
 		} else if f.rival {
 			open = 0.9 * f.share // a rival in a small buffer empties it after each loss, so this is weak evidence
