@@ -73,10 +73,10 @@ func (s *startup) observe(r *control.Report, standing, allowed, grace time.Durat
 		return
 	}
 	// Reports are rarer than TCP's acknowledgements, so the window keeps well ahead.
-	// What already waits is no slow start, and beside a call it gets no more than that would.
+	// What already waits is no slow start, so beside a call it is let out more gently.
 	growth := 2 * float64(r.Received)
 	if r.RealTime && float64(r.Waiting) > s.window {
-		growth /= 2
+		growth /= 4
 	}
 	s.window = max(s.window, min(s.window+growth, 3*float64(r.InFlight+r.Received)))
 }
