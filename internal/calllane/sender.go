@@ -23,7 +23,7 @@ const (
 	// A pause of heldBreak shows that the call has caught up.
 	maxHeld, heldBreak = 300 * ms, 5 * ms
 	// crowdedMemory is how long transfers then yield.
-	crowdedMemory = time.Second
+	crowdedMemory = 3 * time.Second
 	// ECT(1) is tried again after minECTRest, and twice as long after each failure.
 	minECTRest, maxECTRest = 4 * time.Second, 4 * time.Minute
 )
