@@ -55,7 +55,7 @@ func (b *baseWatch) observe(r *control.Report, p *path, drained bool, foreign *f
 	}
 	switch {
 	case drained:
-		b.hidden = max(b.minRTT-r.MinRTT-p.noise(), 0)
+		b.hidden = max(b.minRTT-r.MinRTT-p.noise()/2, 0)
 		// A longer path passes for a rival that we then push out. Its delay is still there afterwards.
 		if b.rivalFloor > p.noise() {
 			b.found, b.equal = b.rivalFloor, equalFloors-1
