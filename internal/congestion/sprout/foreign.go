@@ -7,6 +7,10 @@ const (
 	probeWeight = 0.15
 	// A rival has come when the foreign share passes rivalShare, and gone when it falls under goneShare.
 	rivalShare, goneShare = 0.35, 0.07
+	// A probe that meets no queue counts as emptyDoubt of the share. A rival in a small buffer empties it after each loss.
+	emptyDoubt = 0.9
+	// squeezeRatio is the part of the sustained rate under which we count as losing the link.
+	squeezeRatio = 0.9
 )
 
 // A foreignShare estimates how much of the path's delay is not our own queue.
@@ -30,7 +34,7 @@ func (f *foreignShare) observe(p *path, e *echo, budget, elapsed time.Duration) 
 		if length := e.to - e.from; min(e.queued, e.queued-e.gap+length) > least {
 			open = min(ratio(e.gap, length), 1)
 		} else if f.rival {
-			open = 0.9 * f.share // a rival in a small buffer empties it after each loss, so this is weak evidence
+			open = emptyDoubt * f.share
 		}
 		f.share += probeWeight * (open - f.share)
 		f.lasting += probeWeight / 3 * (open - f.lasting)
@@ -40,7 +44,7 @@ func (f *foreignShare) observe(p *path, e *echo, budget, elapsed time.Duration) 
 		f.share *= 1 - ratio(elapsed, 2*floorSpan)
 	}
 	// On a slow link a few pauses in a row stay open by chance. A real rival also takes something from us.
-	squeezed := p.queued > budget || p.rate < 0.9*p.sustained
+	squeezed := p.queued > budget || p.rate < squeezeRatio*p.sustained
 	f.rival = (f.share > rivalShare && squeezed) || (f.rival && f.suspected())
 }
 

@@ -28,10 +28,10 @@ func (p *pacer) level(now time.Duration, rate float64) float64 {
 	return max(p.bytes-rate*max(now-p.at, 0).Seconds(), 0)
 }
 
-// add pours bytes in. What passes brim is forgiven.
-func (p *pacer) add(now time.Duration, rate, bytes, brim float64) {
+// add charges bytes to the bucket, up to maxDebt.
+func (p *pacer) add(now time.Duration, rate, bytes, maxDebt float64) {
 	level := p.level(now, rate)
-	p.bytes, p.at = max(min(level+bytes, brim), level), max(now, p.at)
+	p.bytes, p.at = max(min(level+bytes, maxDebt), level), max(now, p.at)
 	if bytes > 0 {
 		p.sentAt = now
 	}

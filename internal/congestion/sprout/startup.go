@@ -73,7 +73,7 @@ func (s *startup) observe(r *control.Report, standing, allowed, grace time.Durat
 		return
 	}
 	// Reports are rarer than TCP's acknowledgements, so the window keeps well ahead.
-	// What already waits is no slow start, so beside a call it is let out more gently.
+	// A backlog means that TCP's window is large already, so beside a call ours grows more gently.
 	growth := 2 * float64(r.Received)
 	if r.RealTime && float64(r.Waiting) > s.window {
 		growth /= 4
