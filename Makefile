@@ -33,7 +33,7 @@ BROWSER_TESTS = test/browser
 BINARY = bin/sprouttunnel
 NOTICES = bin/THIRD-PARTY-NOTICES
 # The packages that start goroutines or are shared among them. The protocol and the simulator have one thread.
-CONCURRENT = ./tunnel $(addprefix ./internal/,api atomicfile bootclock dashboard dnsproxy doctor history hostnet locate memory metrics notify portal service status stream tundev udp waiter)
+CONCURRENT = ./tunnel $(addprefix ./internal/,api atomicfile bootclock dashboard dataplan dnsproxy doctor history hostnet locate memory metrics netmon notify pausebudget portal program service status stream tundev udp waiter)
 BUILD = $(GO) build -buildvcs=false -ldflags '-s -w -X main.version=$(VERSION)'
 SOURCES := go.mod go.sum $(shell find cmd config fairq forecast internal tunnel -name testdata -prune -o -type f ! -name '*_test.go' -print)
 

@@ -68,7 +68,7 @@ type Tuning struct {
 	// arrivals count for at most one packet in each.
 	Burst time.Duration
 	// Slack, up to a Tick, is how much of each wait is put down to jitter.
-	// Twenty times what passes a millisecond, up to 30 ms, may be put down to the radio.
+	// The allowance for a radio's delay is min(20 × (Slack − 1 ms), 30 ms).
 	Slack time.Duration
 }
 
