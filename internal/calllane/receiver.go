@@ -53,6 +53,8 @@ type Receiver struct {
 	main MainArrival
 	// largeAt holds when its last three large datagrams arrived, the latest first.
 	largeAt [3]time.Duration
+	// packetsAt is when this lane last delivered more than a probe.
+	packetsAt time.Duration
 	// leader is a probe that has overtaken the main lane's bytes up to leaderAfter, unless that is zero.
 	leader      Arrival
 	leaderAfter int64
@@ -89,6 +91,8 @@ func (r *Receiver) Observe(a Arrival) (congested bool) {
 		r.report.Newest, r.report.ECT = a.Number, a.ECT
 		if a.Probe {
 			r.startRace(a)
+		} else {
+			r.packetsAt = a.At
 		}
 	}
 	overtaken := wire.Unwrap(a.After, wire.LaneAfterBits, r.main.End) < r.main.End && r.main.At <= a.At
@@ -131,7 +135,9 @@ func (r *Receiver) startRace(probe Arrival) {
 	case after < r.main.End:
 		result.lead = min(r.main.Wait-probe.Wait, 0)
 	case after == r.main.End:
-		result.queued = r.main.At <= probe.At && r.largeAt[2] > probe.At-probe.Wait
+		// Behind its own lane's packets, a probe waits in a fair queue too.
+		waitFrom := probe.At - probe.Wait
+		result.queued = r.main.At <= probe.At && r.largeAt[2] > waitFrom && r.packetsAt <= waitFrom
 	default:
 		if r.leaderAfter == 0 {
 			r.leader, r.leaderAfter, r.race = probe, after, result

@@ -55,6 +55,7 @@ type Sender struct {
 	heldFrom, heldUntil time.Duration
 	// The next probe is due interval after probedAt.
 	probedAt, interval time.Duration
+	ripples            ripples
 	crowdedUntil       time.Duration
 }
 
@@ -66,7 +67,7 @@ func (s *Sender) Reset(now time.Duration) {
 
 func (s *Sender) restart(now time.Duration, plain bool) {
 	s.unanswered.Clear()
-	s.overtaken = 0
+	s.overtaken, s.ripples = 0, ripples{dueAt: now}
 	s.queue, s.answered, s.plain = Unknown, false, plain
 	s.window, s.heldFrom, s.heldUntil = window{roundFrom: now, cutAt: now, paidAt: now}, now, now
 }
@@ -111,10 +112,27 @@ func (s *Sender) ProbeDue(now time.Duration, loaded bool, linkRate float64) bool
 // Resumed notes that the main lane has ended a pause, and so has its shortest queue.
 // If probes overtake, the next should find that queue, because the others are judged against it.
 func (s *Sender) Resumed(now time.Duration) {
-	if s.last.Overtook && !s.Isolated() {
-		s.probedAt = now + minLead/2 - s.interval
+	if s.looking() {
+		s.probeAfter(now, minLead/2)
 	}
 }
+
+// Ripple returns how long the transfers should now outrun the link, which is mostly zero.
+func (s *Sender) Ripple(now time.Duration) time.Duration {
+	if s.Isolated() {
+		s.ripples = ripples{dueAt: now}
+	}
+	if !s.looking() || !s.ripples.take(now) {
+		return 0
+	}
+	s.probeAfter(now, rippleSpan*3/4)
+	return rippleSpan
+}
+
+// looking reports whether probes overtake, but have yet to show separate queues.
+func (s *Sender) looking() bool { return s.last.Overtook && !s.Isolated() }
+
+func (s *Sender) probeAfter(now, wait time.Duration) { s.probedAt = now + wait - s.interval }
 
 // SendAt returns when packets may next leave.
 func (s *Sender) SendAt(now time.Duration) time.Duration {

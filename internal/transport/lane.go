@@ -163,6 +163,9 @@ func (p *Path) applyLane(r *congestion.Report) {
 	if l.out.OnMainReport(r); l.out.Silent() {
 		l.flows = nil // there is nothing on the lane to wait for
 	}
+	if r.Adaptive && r.Waiting > 0 {
+		r.Ripple = l.out.Ripple(r.Now)
+	}
 	if l.flows.expire(r.Now); !p.laneCarries(r.Now) || r.Now < l.strandedUntil {
 		return
 	}

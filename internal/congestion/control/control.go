@@ -74,6 +74,8 @@ type Report struct {
 	CallRate float64
 	// Adaptive is set while one of them adapts its rate to the delay that it meets.
 	Adaptive bool
+	// Ripple is how long transfers should now outrun the link, so that a probe of the call lane has a queue to race.
+	Ripple time.Duration
 }
 
 // A Status is what a sender has concluded about its path.

@@ -93,6 +93,7 @@ func (s *Sender) Feedback(r *control.Report) {
 		if s.wantsSurge() && s.prober.markers == 0 {
 			s.surge.start(r, s.base.floor(), max(p.delivered, min(p.forecast, p.sustained)))
 		}
+		s.surge.ripple(r, min(rippleGain*p.forecast, s.rateLimit))
 	}
 	s.budget = s.budgetFor(r.RealTime)
 }

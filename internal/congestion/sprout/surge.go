@@ -11,6 +11,8 @@ const (
 	wakeDelay = 115 * ms
 	// surgeGain is how many times the link's rate a surge is sent at. The faster, the sooner a call is past it.
 	surgeGain = 8
+	// rippleGain is the same for a ripple.
+	rippleGain = 2
 	// The rest after a surge starts at minRest, and doubles after each that falls short, up to maxRest.
 	minRest, maxRest = 2 * time.Second, time.Minute
 )
@@ -45,4 +47,11 @@ func (s *surge) start(r *control.Report, queued time.Duration, linkRate float64)
 	// The link carries a part of it away meanwhile.
 	s.left, s.rate = queue*surgeGain/(surgeGain-1), surgeGain*linkRate
 	s.endAt, s.dueAt = r.Now+2*wakeDelay/surgeGain, r.Now+s.rest
+}
+
+// ripple begins the tiny surge that a report may ask for.
+func (s *surge) ripple(r *control.Report, rate float64) {
+	if r.Ripple > 0 && !s.active(r.Now) {
+		s.left, s.rate, s.endAt = float64(r.Waiting), rate, r.Now+r.Ripple
+	}
 }

@@ -88,6 +88,29 @@ func TestAChangeOfQueueIsNoticedAndReordersNothing(t *testing.T) {
 	}
 }
 
+// The pace beside such a call makes no queue by itself.
+func TestSeparateQueuesAreFoundBesideAnAdaptiveCall(t *testing.T) {
+	const start = 2 * time.Second
+	var runs, unfound float64
+	for _, queue := range []link.Discipline{link.FQCoDel, link.L4S} {
+		for _, mbps := range []float64{8, 20} {
+			for seed := range uint64(3) {
+				s := withQueue(overLTE(t, mbps, mbps, "webrtc-up@2s,upload"), queue)
+				s.Seed, s.Warmup, s.Duration = seed+1, start, 10*time.Second
+				up := play(t, watch(s, func(at Snapshot) {
+					if at.Now > start && !isolated(at.Client.Send.Queue) {
+						unfound += 0.1
+					}
+				})).Up
+				if runs++; !isolated(up.Sender.Send.Queue) {
+					t.Errorf("%s at %v Mbit/s: the queue is %q", queue, mbps, up.Sender.Send.Queue)
+				}
+			}
+		}
+	}
+	atMost(t, "the mean seconds until they are found", unfound/runs, 3.5)
+}
+
 func TestACallOutlivesANetworkThatMistreatsItsLane(t *testing.T) {
 	for _, box := range []link.Middlebox{{ECN: link.BleachesECN}, {ECN: link.SwapsECN}, {ECN: link.MarksAll}, {ECN: link.DropsECN}, {ClosedPort: CallLanePort}} {
 		for _, queue := range []link.Discipline{link.FQCoDel, link.L4S} {
