@@ -53,8 +53,9 @@ func (s *scheduler) chooseLane(p *Path, now time.Duration, next candidate) candi
 		next.lane, next.handover = f.onLane && p.lane.open(now), wanted != f.onLane
 		next.ordered = next.handover || s.unacked.find(f.handover) != nil
 	}
-	// The main lane's losses are not this lane's, unless they are random. Its own mean that it is full, and repairs would add to that.
-	next.numbered = next.ordered || (next.numbered && (!next.lane || next.duplicated || p.losses.Random(now)))
+	// The call lane is repaired only against random loss. If it is full, repairs would add to that, and hide it from the call.
+	repaired := !next.lane || next.duplicated || (p.losses.Random(now) && !p.lane.out.Crowded(now))
+	next.numbered = next.ordered || (next.numbered && repaired)
 	if next.size = len(inner); next.numbered {
 		next.size += wire.NumberedOverhead
 	}

@@ -155,3 +155,13 @@ func TestThereIsNoLaneWithoutACall(t *testing.T) {
 		t.Errorf("%d and %d datagrams took the lane", r.Down.CarrierDrops.Filtered, r.Up.CarrierDrops.Filtered)
 	}
 }
+
+// On a slow link CoDel's drops can pass for random loss. Repairs would then hide from the call that it is too fast.
+func TestACallThatFillsItsLaneSeesItsLosses(t *testing.T) {
+	for seed := range uint64(8) {
+		s := withQueue(overLTE(t, 4, 2.5, "webrtc-down@2s,download"), link.FQCoDel)
+		s.Seed, s.Warmup, s.Duration = seed+11, 15*time.Second, 20*time.Second
+		ours, theirs := play(t, s).Down, play(t, s.WithoutTunnel(link.FQCoDel)).Down
+		atLeast(t, fmt.Sprint("the picture's ratio with seed ", s.Seed), ours.PictureMbps/theirs.PictureMbps, 0.7)
+	}
+}
