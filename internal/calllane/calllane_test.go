@@ -81,7 +81,7 @@ func TestTheOrderOfReadingTheSocketsDoesNotCrowdTheLane(t *testing.T) {
 	for mainAt, want := range map[time.Duration]bool{90 * ms: true, 110 * ms: false} {
 		var r Receiver
 		r.ObserveMain(MainArrival{At: mainAt, End: 3000})
-		r.Observe(Arrival{LaneHeader: wire.LaneHeader{Number: 1, After: 1500}, At: 100 * ms, Wait: 30 * ms})
+		r.Observe(Arrival{LaneHeader: wire.LaneHeader{Number: 1, After: 1500}, At: 100 * ms, Wait: 2 * crowdedLag})
 		if r.report.Crowded != want {
 			t.Errorf("with a later datagram of the main lane at %v, crowded is %v", mainAt, r.report.Crowded)
 		}

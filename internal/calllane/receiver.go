@@ -15,7 +15,8 @@ const (
 	// Three datagrams of largeBytes outlast a flow's turn in a fair queue (RFC 8290).
 	largeBytes = 1000
 	// crowdedLag is how much longer than the main lane's a datagram must wait to show that calls need more than their share.
-	crowdedLag = 15 * ms
+	// On a link that delivers in bunches, one frame of video takes half of that.
+	crowdedLag = 30 * ms
 	// overtakeMemory is how long a probe that overtakes keeps the sender looking. Beside a video call few meet a queue.
 	overtakeMemory = 3 * time.Second
 	// reportPatience is how long a report waits for a datagram that has room to spare.
