@@ -74,6 +74,11 @@ func forecastRate(r *control.Report) float64 { return max(control.RateOf(&r.Fore
 // lateness is how much older than it must be the last report is.
 func (p *path) lateness(now time.Duration) time.Duration { return max(now-p.cut-p.minRTT, 0) }
 
+// silence is how long no report has come. Reports that only queue on their way back are late, but keep coming.
+func (p *path) silence(now time.Duration) time.Duration {
+	return min(now-p.reportedAt, p.lateness(now))
+}
+
 // noise is how far a delay varies on an empty path: by the access delay, a packet ahead, and both ends' timers.
 // Beside a rival the packet time is that of our share, so only a little of it counts.
 func (p *path) noise() time.Duration { return p.access + min(p.packetTime(), 2*minSleep) + 2*minSleep }

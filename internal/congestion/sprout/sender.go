@@ -134,9 +134,11 @@ func (s *Sender) examineDelay(r *control.Report, elapsed time.Duration) {
 	if idle || s.prober.markers > 0 {
 		return
 	}
+	// Holding a call makes the link seem slower and its budget longer, so the budget alone would never ask whose the queue is.
+	heldAlone := r.RealTime && !s.load.hasBulk(r.Now) && !s.callsRunFree(r.Now)
 	if pause := s.base.drain(r, p, s.budget); pause > 0 {
 		s.prober.start(r.Now, pause, true)
-	} else if s.foreign.rival || r.Queued > s.budgetFor(true)+p.noise() {
+	} else if s.foreign.rival || heldAlone || r.Queued > s.budgetFor(true)+p.noise() {
 		s.prober.probe(r.Now, p, s.foreign.suspected())
 	}
 }

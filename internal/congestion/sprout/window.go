@@ -80,7 +80,7 @@ func (s *Sender) pace(now time.Duration) (rate, burst float64) {
 // themselves, or if the queue may be all another's. A policer or a dead path gives them no delay to slow down for.
 func (s *Sender) callsRunFree(now time.Duration) bool {
 	p, l := &s.path, &s.load
-	queues := s.rateLimit == unlimited && max(p.stalled, p.lateness(now)) < deadAfter
+	queues := s.rateLimit == unlimited && max(p.stalled, p.silence(now)) < deadAfter
 	return queues && (l.adaptive || s.foreign.suspected() && !l.hasBulk(now)) || l.callRate < s.priorityRate(now)
 }
 
@@ -94,7 +94,7 @@ func (s *Sender) overdrawn(now time.Duration) bool {
 // When the reports themselves stop, the link is more likely fine.
 func (s *Sender) priorityRate(now time.Duration) float64 {
 	p := &s.path
-	stalled, blind := ratio(p.stalled, s.params.Stall), ratio(p.lateness(now), deadAfter)
+	stalled, blind := ratio(p.stalled, s.params.Stall), ratio(p.silence(now), deadAfter)
 	rate := p.rate / (1 + blind*blind*blind*blind)
 	// An older report's trouble may have ended unseen.
 	if p.lateness(now) <= forecast.Life {

@@ -103,3 +103,20 @@ func TestARivalOfMinutesLeavesNoTrace(t *testing.T) {
 		atMost(t, "the call's p95 afterwards", after, 1.1*play(t, s).Down.CallP95Ms)
 	}
 }
+
+func TestACallIsNotThinnedBecauseItsReportsQueueBehindARival(t *testing.T) {
+	s := overLTE(t, 0.5, 0.5, "call,upload@0s-3s,cross") // the upload ends startup, which holds nothing back
+	s.Loads[0].Mbps, s.Down.Buffer, s.Warmup = 0.05, 500_000, 30*time.Second
+	r := play(t, s)
+	atLeast(t, "the delay on the way back", r.Down.CallP95Ms, 4000)
+	atMost(t, "the share of the call lost on the way up", r.Up.CallLost, 0.01)
+}
+
+// Cubic's queue can stand so still that it passes for a longer path.
+func TestACallAloneIsNotThinnedBesideASteadyRival(t *testing.T) {
+	for seed := range uint64(4) {
+		s := steadyLink(t, 6, "call,cross@3s").WithLinks(func(c *link.Config) { c.Delay, c.Buffer = 120*time.Millisecond, 120_000 })
+		s.Seed, s.Loads[0].Mbps, s.Warmup, s.Duration = seed+1, 0.1, 10*time.Second, 30*time.Second
+		atMost(t, "the share of the call lost", play(t, s).Down.CallLost, 0.03)
+	}
+}
