@@ -58,11 +58,11 @@ func Profile(name string) Params {
 	switch name {
 	case "latency":
 		p = Params{
-			Tuning: forecast.Tuning{Confidence: 0.94, Wander: 2.2, Headroom: 3.5, Burst: 300 * us, Slack: 600 * us},
-			Budget: 25 * ms, BudgetPackets: 0.3, BudgetRTT: 0.04, CallShare: 1, PriorityBudget: 60 * ms,
-			Overrun: 42 * ms, MinWindow: 1.5, LateCredit: 1500 * us, Stall: time.Second,
-			PacingGain: 0.8, Settle: 10 * ms, PacingBurst: 20 * ms, Trickle: 0.32,
-			ReportShare: 0.32, MinReportInterval: 1800 * us,
+			Tuning: forecast.Tuning{Confidence: 0.95, Wander: 1.8, Headroom: 2, Burst: 270 * us, Slack: 830 * us},
+			Budget: 34 * ms, BudgetPackets: 0.3, BudgetRTT: 0.047, CallShare: 1, PriorityBudget: 29 * ms,
+			Overrun: 24 * ms, MinWindow: 1.8, LateCredit: 1100 * us, Stall: 1100 * ms,
+			PacingGain: 0.82, Settle: 7700 * us, PacingBurst: 35 * ms, Trickle: 0.25,
+			ReportShare: 0.36, MinReportInterval: 1200 * us,
 		}
 	case "throughput":
 		p.CallShare, p.Budget = 1, 40*ms
